@@ -1,0 +1,125 @@
+// The parts of untyped dependencies that Freehold uses, and no more.
+
+declare module 'hypercore-crypto' {
+  interface TreeNode {
+    index: number;
+    size: number;
+    hash: Uint8Array;
+  }
+  const crypto: {
+    keyPair(seed?: Uint8Array): { publicKey: Uint8Array; secretKey: Uint8Array };
+    sign(message: Uint8Array, secretKey: Uint8Array): Uint8Array;
+    verify(message: Uint8Array, signature: Uint8Array, publicKey: Uint8Array): boolean;
+    hash(parts: Uint8Array[]): Uint8Array;
+    data(block: Uint8Array): Uint8Array;
+    parent(left: TreeNode, right: TreeNode): Uint8Array;
+    tree(roots: TreeNode[]): Uint8Array;
+    namespace(name: string, ids: [number]): [Uint8Array];
+  };
+  export default crypto;
+}
+
+declare module 'hypercore' {
+  export interface Manifest {
+    version: 1;
+    signers: { publicKey: Uint8Array }[];
+  }
+  export interface UpgradeProof {
+    fork: number;
+    upgrade: {
+      length: number;
+      nodes: { index: number; size: number; hash: Uint8Array }[];
+      additionalNodes: unknown[];
+      signature: Uint8Array;
+    };
+  }
+  export default class Hypercore {
+    static blockEncryptionKey(coreKey: Uint8Array, encryptionKey: Uint8Array): Uint8Array;
+    static DefaultEncryption: {
+      PADDING: number;
+      /** Decrypts in place. */
+      decrypt(index: number, block: Uint8Array, blockKey: Uint8Array): void;
+    };
+    readonly key: Uint8Array;
+    readonly length: number;
+    readonly manifest: Manifest | null;
+    ready(): Promise<void>;
+    append(
+      blocks: Uint8Array[],
+      options: { keyPair: { publicKey: Uint8Array; secretKey: Uint8Array } },
+    ): Promise<{ length: number }>;
+    get(index: number, options: { timeout: number; raw: boolean }): Promise<Uint8Array>;
+    treeHash(length: number): Promise<Uint8Array>;
+    proof(options: { upgrade: { start: number; length: number } }): Promise<UpgradeProof>;
+    close(): Promise<void>;
+  }
+}
+
+declare module 'corestore' {
+  import type Hypercore from 'hypercore';
+  import type { Manifest } from 'hypercore';
+
+  export interface RocksWrite {
+    tryPut(key: Uint8Array, value: Uint8Array): void;
+    tryDelete(key: Uint8Array): void;
+    tryDeleteRange(start: Uint8Array, end: Uint8Array): void;
+    flush(): Promise<void>;
+  }
+  export interface RocksRange {
+    gt?: Uint8Array;
+    gte?: Uint8Array;
+    lt: Uint8Array;
+    reverse: boolean;
+    limit: number;
+    capacity: number;
+  }
+  export interface Rocks {
+    readonly path: string;
+    get(key: Uint8Array): Promise<Uint8Array | null>;
+    write(options: { autoDestroy: true }): RocksWrite;
+    iterator(range: RocksRange): AsyncIterable<{ key: Uint8Array; value: Uint8Array }>;
+    flush(): Promise<void>;
+    compactRange(start: Uint8Array, end: Uint8Array): Promise<void>;
+    currentWalFile(): Promise<{ path: string; number: number }>;
+  }
+  export default class Corestore {
+    constructor(path: string, options: { allowBackup: boolean });
+    /** `rocks` is the default column family, which Corestore leaves empty; `db` is its own. */
+    readonly storage: { rocks: Rocks; db: Rocks };
+    ready(): Promise<void>;
+    get(options: { key: Uint8Array; manifest?: Manifest; encryption?: { key: Uint8Array } }): Hypercore;
+    close(): Promise<void>;
+  }
+}
+
+declare module 'fs-native-extensions' {
+  const extensions: {
+    tryLock(fd: number, options?: { shared: boolean }): boolean;
+  };
+  export default extensions;
+}
+
+declare module 'sodium-native' {
+  type Bytes = Uint8Array;
+  const sodium: {
+    crypto_aead_xchacha20poly1305_ietf_encrypt(
+      ciphertext: Bytes,
+      message: Bytes,
+      associated: Bytes,
+      secretNonce: null,
+      nonce: Bytes,
+      key: Bytes,
+    ): number;
+    /** Throws unless the ciphertext is authentic. */
+    crypto_aead_xchacha20poly1305_ietf_decrypt(
+      message: Bytes,
+      secretNonce: null,
+      ciphertext: Bytes,
+      associated: Bytes,
+      nonce: Bytes,
+      key: Bytes,
+    ): number;
+    randombytes_buf(target: Bytes): void;
+  };
+  export default sodium;
+}

@@ -1,0 +1,78 @@
+import { sameBytes } from './bytes.ts';
+import { type Commit, type Entry, intentOf, type Op } from './entry.ts';
+import { type Intent, sameIntent } from './intent.ts';
+import { ProtocolError } from './protocol-error.ts';
+import { Transcript } from './transcript.ts';
+
+/**
+ * Reads a journal as a sceptic. Beyond folding it, this holds the writer to its commitments: each must
+ * match the fold so far, and the calls that it declares must be exactly those recorded after it.
+ */
+export class Audit {
+  #transcript: Transcript | undefined;
+  readonly #declared = new Map<string, Intent>();
+  /** The place of the next entry in the canonical stream. */
+  position = 0;
+  commitments = 0;
+
+  get transcript(): Transcript {
+    if (!this.#transcript) throw new ProtocolError('FOLD_OUT_OF_ORDER', 'The journal is empty.');
+    return this.#transcript;
+  }
+
+  /** After an error the audit is over, and `position` is the entry at fault. */
+  readCommit({ position, entries }: Commit): void {
+    if (position !== this.position || entries.length === 0) {
+      throw new ProtocolError(
+        'FOLD_OUT_OF_ORDER',
+        `Expected a commit that begins with entry ${this.position}.`,
+      );
+    }
+    for (const entry of entries) {
+      if (entry.op.type === 'epoch.open') {
+        throw new ProtocolError(
+          'FOLD_OUT_OF_ORDER',
+          'An epoch is opened by a closure, never by its own writer.',
+        );
+      }
+      this.#read(entry);
+    }
+    this.#assertNoneOwed();
+  }
+
+  #read(entry: Entry): void {
+    if (!this.#transcript) {
+      this.#transcript = Transcript.start(entry);
+    } else if (entry.op.type === 'transcript.commit') {
+      this.#checkCommitment(entry.op);
+    } else {
+      this.#checkIntent(intentOf(entry.op));
+      this.#transcript.apply(entry);
+    }
+    this.position++;
+  }
+
+  #checkCommitment(op: Op<'transcript.commit'>): void {
+    this.#assertNoneOwed();
+    if (op.seq !== this.transcript.current.seq || !sameBytes(op.stateHash, this.transcript.hash())) {
+      throw new ProtocolError('TRANSCRIPT_DIVERGED', 'The commitment does not match the entries before it.');
+    }
+    for (const intent of op.intents) this.#declared.set(intent.id, intent);
+    this.commitments++;
+  }
+
+  #checkIntent(recorded: Intent | null): void {
+    if (!recorded) return;
+    const declared = this.#declared.get(recorded.id);
+    if (!declared || !sameIntent(declared, recorded)) {
+      throw new ProtocolError('INTENT_UNDECLARED', `No commitment declares this ${recorded.kind} call.`);
+    }
+    this.#declared.delete(recorded.id);
+  }
+
+  #assertNoneOwed(): void {
+    for (const { kind, id } of this.#declared.values()) {
+      throw new ProtocolError('INTENT_UNDECLARED', `The ${kind} call ${id} is declared, but not recorded.`);
+    }
+  }
+}

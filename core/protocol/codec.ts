@@ -1,0 +1,197 @@
+// The canonical profile of compact-encoding: every value has one encoding, and every other
+// spelling of it is refused. Left to itself the library accepts padded varints, trailing bytes
+// and broken UTF-8, and rounds what it cannot represent.
+import c, { type Encoder, type State } from 'compact-encoding';
+import { compareBytes, sameBytes, toUtf8 } from './bytes.ts';
+import { ProtocolError } from './protocol-error.ts';
+
+export type Codec<T> = Encoder<T>;
+export type Infer<C> = C extends Codec<infer T> ? T : never;
+type Fields = Record<string, Codec<unknown>>;
+type Shape<F extends Fields> = { [K in keyof F]: Infer<F[K]> };
+type Variant<V extends Record<string, Fields>> = {
+  [K in keyof V & string]: { type: K } & Shape<V[K]>;
+}[keyof V & string];
+
+const invalid = (reason: string): ProtocolError => new ProtocolError('ENCODING_INVALID', reason);
+
+export function encode<T>(codec: Codec<T>, value: T): Uint8Array {
+  return c.encode(codec, value);
+}
+
+/** Decodes untrusted bytes. Throws nothing but a ProtocolError. */
+export function decode<T>(codec: Codec<T>, encoded: Uint8Array): T {
+  try {
+    const value = c.decode(codec, encoded);
+    // Encoding checks every limit, and comparing leaves the canonical form as the only one.
+    if (!sameBytes(encode(codec, value), encoded)) throw invalid('The encoding is not canonical.');
+    return value;
+  } catch (error) {
+    throw error instanceof ProtocolError ? error : invalid('The encoding is cut short or malformed.');
+  }
+}
+
+function checked<T>(codec: Codec<T>, isValid: (value: T) => boolean, expected: string): Codec<T> {
+  return {
+    ...codec,
+    preencode(state: State, value: T): void {
+      if (!isValid(value)) throw invalid(`Expected ${expected}.`);
+      codec.preencode(state, value);
+    },
+  };
+}
+
+const upTo =
+  (max: number) =>
+  (n: number): boolean =>
+    Number.isSafeInteger(n) && n >= 0 && n <= max;
+
+export const uint = checked(c.uint, upTo(Number.MAX_SAFE_INTEGER), 'a whole number');
+export const uint32 = checked(c.uint32, upTo(0xffffffff), 'a whole number below 2^32');
+export const uint64 = checked(c.uint64, upTo(Number.MAX_SAFE_INTEGER), 'a whole number');
+export const bool = checked(c.bool, (value) => typeof value === 'boolean', 'true or false');
+
+export function fixed(size: number): Codec<Uint8Array> {
+  return checked(c.fixed(size), (value) => value.byteLength === size, `${size} bytes`);
+}
+
+export function bytes(maxBytes: number): Codec<Uint8Array> {
+  return checked(c.buffer, (value) => value.byteLength <= maxBytes, `at most ${maxBytes} bytes`);
+}
+
+export function text(maxBytes: number): Codec<string> {
+  // A UTF-16 unit takes at most three bytes, so short strings need no measuring.
+  const fits = (value: string): boolean => value.length * 3 <= maxBytes || toUtf8(value).length <= maxBytes;
+  return checked<string>(
+    c.utf8,
+    (value) => typeof value === 'string' && value.isWellFormed() && fits(value),
+    `well-formed text of at most ${maxBytes} bytes`,
+  );
+}
+
+export function optional<T>(codec: Codec<T>): Codec<T | null> {
+  return {
+    preencode(state: State, value: T | null): void {
+      state.end++;
+      if (value !== null) codec.preencode(state, value);
+    },
+    encode(state: State, value: T | null): void {
+      c.bool.encode(state, value !== null);
+      if (value !== null) codec.encode(state, value);
+    },
+    decode: (state: State): T | null => (c.bool.decode(state) ? codec.decode(state) : null),
+  };
+}
+
+export function list<T>(item: Codec<T>, maxItems: number): Codec<T[]> {
+  const expected = `at most ${maxItems} items`;
+  return {
+    ...checked(c.array(item), (items) => items.length <= maxItems, expected),
+    decode(state: State): T[] {
+      const count = c.uint.decode(state);
+      if (count > maxItems) throw invalid(`Expected ${expected}.`);
+      // Grown item by item, so a false count runs out of input before it allocates anything.
+      const items: T[] = [];
+      while (items.length < count) items.push(item.decode(state));
+      return items;
+    },
+  };
+}
+
+type SortKey<T> = (item: T) => Uint8Array | string;
+
+const keyBytes = (key: Uint8Array | string): Uint8Array => (typeof key === 'string' ? toUtf8(key) : key);
+
+/** Puts items in the order that `set` demands: bytewise by key. */
+export function sorted<T>(items: Iterable<T>, keyOf: SortKey<T>): T[] {
+  return Array.from(items, (item) => ({ item, key: keyBytes(keyOf(item)) }))
+    .sort((a, b) => compareBytes(a.key, b.key))
+    .map(({ item }) => item);
+}
+
+export function set<T>(item: Codec<T>, maxItems: number, keyOf: SortKey<T>): Codec<T[]> {
+  const ascends = (items: T[]): boolean => {
+    let previous: Uint8Array | undefined;
+    for (const each of items) {
+      const key = keyBytes(keyOf(each));
+      if (previous && compareBytes(previous, key) >= 0) return false;
+      previous = key;
+    }
+    return true;
+  };
+  return checked(list(item, maxItems), ascends, 'a set in bytewise order, without duplicates');
+}
+
+/** Fields are encoded in the order in which they are declared. */
+export function struct<F extends Fields>(fields: F): Codec<Shape<F>> {
+  const members = Object.entries(fields);
+  return {
+    preencode(state: State, value: Shape<F>): void {
+      for (const [name, codec] of members) codec.preencode(state, value[name]);
+    },
+    encode(state: State, value: Shape<F>): void {
+      for (const [name, codec] of members) codec.encode(state, value[name]);
+    },
+    decode(state: State): Shape<F> {
+      const value: Record<string, unknown> = {};
+      for (const [name, codec] of members) value[name] = codec.decode(state);
+      return value as Shape<F>;
+    },
+  };
+}
+
+/** A name is encoded as its position, so new names go at the end. */
+export function oneOf<const N extends string>(what: string, names: readonly N[]): Codec<N> {
+  const unknown = (name: string | number): ProtocolError =>
+    new ProtocolError('VARIANT_UNKNOWN', `Unknown ${what}: ${name}.`);
+  return {
+    preencode(state: State, name: N): void {
+      if (!names.includes(name)) throw unknown(name);
+      c.uint.preencode(state, names.indexOf(name));
+    },
+    encode: (state: State, name: N): void => c.uint.encode(state, names.indexOf(name)),
+    decode(state: State): N {
+      const tag = c.uint.decode(state);
+      const name = names[tag];
+      if (name === undefined) throw unknown(tag);
+      return name;
+    },
+  };
+}
+
+/** A `oneOf` tag in the field `type`, followed by that variant's fields. */
+export function union<V extends Record<string, Fields>>(what: string, variants: V): Codec<Variant<V>> {
+  const type = oneOf(what, Object.keys(variants));
+  const bodies = new Map<string, Codec<unknown>>(
+    Object.entries(variants).map(([name, fields]) => [name, struct({ type, ...fields })]),
+  );
+  // The tag alone serves for an unknown name, because it throws.
+  const bodyOf = (name: string): Codec<unknown> => bodies.get(name) ?? struct({ type });
+  return {
+    preencode: (state: State, value: Variant<V>): void => bodyOf(value.type).preencode(state, value),
+    encode: (state: State, value: Variant<V>): void => bodyOf(value.type).encode(state, value),
+    decode: (state: State): Variant<V> => bodyOf(type.decode({ ...state })).decode(state) as Variant<V>,
+  };
+}
+
+/** Leads with a format version, and refuses any other by name. */
+export function versioned<T>(what: string, version: number, codec: Codec<T>): Codec<T> {
+  return {
+    preencode(state: State, value: T): void {
+      c.uint.preencode(state, version);
+      codec.preencode(state, value);
+    },
+    encode(state: State, value: T): void {
+      c.uint.encode(state, version);
+      codec.encode(state, value);
+    },
+    decode(state: State): T {
+      const found = c.uint.decode(state);
+      if (found === version) return codec.decode(state);
+      throw new ProtocolError(
+        'FORMAT_UNSUPPORTED',
+        `This ${what} has format ${found}, and this release reads format ${version}.`,
+      );
+    },
+  };
+}

@@ -1,0 +1,50 @@
+import { blake3 } from '@noble/hashes/blake3.js';
+import { toUtf8 } from './bytes.ts';
+import { fixed } from './codec.ts';
+
+/** Names the entry types, the fold, the encoding and the hash domains together. */
+export const CONTRACT = 'freehold/1';
+
+export const hash32 = fixed(32);
+
+/** One domain for each purpose, so that no digest or signature can stand in for another. */
+export const DOMAINS = [
+  'manifest',
+  'manifest body',
+  'manifest signature',
+  'circle',
+  'chain start',
+  'chain',
+  'transcript',
+  'arguments',
+  'hook token',
+  'hook payload',
+  'idempotency',
+  'core seed',
+  'bundle key',
+  'export record',
+  'node key',
+  'delivery',
+] as const;
+
+export type Domain = (typeof DOMAINS)[number];
+
+// Hashing a context string costs as much as hashing a small message, so each is hashed once.
+const contexts = new Map<Domain, ReturnType<typeof blake3.create>>();
+
+/** BLAKE3 in derive-key mode. All parts but the last must have a fixed length. */
+export function digest(domain: Domain, ...parts: Uint8Array[]): Uint8Array {
+  let context = contexts.get(domain);
+  if (!context) {
+    context = blake3.create({ context: toUtf8(`${CONTRACT} ${domain}`) });
+    contexts.set(domain, context);
+  }
+  const hasher = context.clone();
+  for (const part of parts) hasher.update(part);
+  return hasher.digest();
+}
+
+/** Keyed BLAKE3 under a subkey of `secret`. Without the secret, a guessed message cannot be confirmed. */
+export function keyedDigest(domain: Domain, secret: Uint8Array, message: Uint8Array): Uint8Array {
+  return blake3(message, { key: digest(domain, secret) });
+}

@@ -1,0 +1,127 @@
+import { sameBytes } from './bytes.ts';
+import {
+  encode,
+  fixed,
+  type Infer,
+  oneOf,
+  optional,
+  set,
+  struct,
+  text,
+  uint,
+  union,
+  versioned,
+} from './codec.ts';
+import { CONTRACT, digest, hash32 } from './hash.ts';
+import { ProtocolError } from './protocol-error.ts';
+import { isSigned, type KeyPair, publicKey, publicKeys, sign, signature } from './signature.ts';
+
+export const runId = text(64);
+/** The SDK's name for a workflow or a step, which includes the path of its module. */
+export const functionName = text(1024);
+export const vm = oneOf('VM', ['node', 'quickjs']);
+export type Vm = Infer<typeof vm>;
+
+/** When an entry counts as durable. */
+export const ackLevel = union('ack level', {
+  local: {},
+  replicas: { count: uint },
+  survivable: {},
+  finalized: {},
+});
+
+const policy = struct({
+  ack: ackLevel,
+  /** How many witnesses may lie. Above zero the thresholds are those of threat model T2. */
+  faultyWitnesses: uint,
+  availability: oneOf('availability tier', ['best-effort', 'mutual-stake', 'contracted']),
+  liveness: struct({ graceMs: uint, windowMs: uint, cooldownMs: uint }),
+  readiness: oneOf('readiness rule', ['declaration', 'challenge']),
+  checkpoint: struct({ cosigners: publicKeys, quorum: uint }),
+  amendment: struct({ signers: publicKeys, quorum: uint }),
+  /** How long a finished run is kept; null is for ever. */
+  retentionMs: optional(uint),
+});
+export type Policy = Infer<typeof policy>;
+
+/** All that a party without keys learns of a run. */
+const header = versioned(
+  'manifest',
+  1,
+  struct({
+    runId,
+    genesisKey: hash32,
+    executor: publicKey,
+    circle: hash32,
+    failover: publicKeys,
+    policy,
+    bodyHash: hash32,
+  }),
+);
+export type Header = Infer<typeof header>;
+
+export const signedHeader = struct({ header, signature });
+export type SignedHeader = Infer<typeof signedHeader>;
+
+/** The code that may advance a run: a sealed bundle, or an app that serves its own flow route. */
+export const code = union('kind of code', {
+  bundle: { infohash: hash32, key: fixed(32) },
+  app: { deployment: text(128) },
+});
+export type Code = Infer<typeof code>;
+
+const body = struct({
+  /** Keeps `bodyHash` from confirming a guess at the rest. */
+  salt: fixed(16),
+  contract: text(64),
+  specVersion: uint,
+  workflow: functionName,
+  code,
+  vm,
+  participants: publicKeys,
+  stepOwners: set(struct({ step: functionName, executors: publicKeys }), 1024, ({ step }) => step),
+});
+export type ManifestBody = Infer<typeof body>;
+
+export const manifest = struct({ header, signature, body });
+export type Manifest = Infer<typeof manifest>;
+
+const hashBody = (value: ManifestBody): Uint8Array => digest('manifest body', encode(body, value));
+
+export function signManifest(
+  fields: Omit<Header, 'executor' | 'bodyHash'>,
+  manifestBody: ManifestBody,
+  executor: KeyPair,
+): Manifest {
+  const full: Header = { ...fields, executor: executor.publicKey, bodyHash: hashBody(manifestBody) };
+  return {
+    header: full,
+    signature: sign('manifest signature', encode(header, full), executor),
+    body: manifestBody,
+  };
+}
+
+/** Names the manifest. The signature is left out, so that the name depends on the content alone. */
+export function hashManifest(value: Header): Uint8Array {
+  return digest('manifest', encode(header, value));
+}
+
+export function verifyHeader(signed: SignedHeader): void {
+  const by = { signer: signed.header.executor, signature: signed.signature };
+  if (!isSigned('manifest signature', encode(header, signed.header), by)) {
+    throw new ProtocolError('SIGNATURE_INVALID', 'The manifest is not signed by the executor that it names.');
+  }
+}
+
+export function verifyManifest(value: Manifest): void {
+  verifyHeader(value);
+  if (!sameBytes(hashBody(value.body), value.header.bodyHash)) {
+    throw new ProtocolError('MANIFEST_INVALID', "The manifest's body is not the one that its header names.");
+  }
+  if (value.body.contract !== CONTRACT) {
+    throw new ProtocolError(
+      'FORMAT_UNSUPPORTED',
+      `This run follows the contract ${JSON.stringify(value.body.contract)}, and this release knows ${CONTRACT}.`,
+    );
+  }
+}

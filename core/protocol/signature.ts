@@ -1,0 +1,31 @@
+import crypto from 'hypercore-crypto';
+import { fixed, type Infer, set, struct } from './codec.ts';
+import { digest, type Domain } from './hash.ts';
+
+export interface KeyPair {
+  publicKey: Uint8Array;
+  secretKey: Uint8Array;
+}
+
+const MAX_PARTIES = 256;
+
+export const publicKey = fixed(32);
+export const signature = fixed(64);
+export const publicKeys = set(publicKey, MAX_PARTIES, (key) => key);
+
+export const endorsement = struct({ signer: publicKey, signature });
+export type Endorsement = Infer<typeof endorsement>;
+export const endorsements = set(endorsement, MAX_PARTIES, ({ signer }) => signer);
+
+export function keyPairFromSeed(seed: Uint8Array): KeyPair {
+  return crypto.keyPair(seed);
+}
+
+/** Ed25519 over the message's digest in `domain`. */
+export function sign(domain: Domain, message: Uint8Array, keyPair: KeyPair): Uint8Array {
+  return crypto.sign(digest(domain, message), keyPair.secretKey);
+}
+
+export function isSigned(domain: Domain, message: Uint8Array, by: Endorsement): boolean {
+  return crypto.verify(digest(domain, message), by.signature, by.signer);
+}

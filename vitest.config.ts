@@ -1,0 +1,18 @@
+import { defineConfig } from 'vitest/config';
+
+// Deadlines only end a test that is stuck. No test passes or fails by how long it took.
+const deadlines = {
+  testTimeout: 120_000,
+  hookTimeout: 120_000,
+  expect: { poll: { timeout: 60_000, interval: 25 } },
+};
+
+export default defineConfig({
+  test: {
+    maxWorkers: 3,
+    projects: [
+      { test: { name: 'main', include: ['test/**/*.test.ts'], exclude: ['test/system/**'], ...deadlines } },
+      { test: { name: 'system', include: ['test/system/*.test.ts'], ...deadlines } },
+    ],
+  },
+});
