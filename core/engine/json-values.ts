@@ -1,0 +1,70 @@
+// Between JSON and the SDK's serialised values, for callers that have no SDK.
+import { dehydrateWorkflowArguments, getCommonRevivers } from '@workflow/core/serialization';
+import { hydrateData, observabilityRevivers } from '@workflow/core/serialization-format';
+import { FreeholdError, messageOf } from '../node/errors.ts';
+import { plainBytes } from './plain-bytes.ts';
+
+const FRAME_HEADER_BYTES = 4;
+const asItIs = (value: unknown): unknown => value;
+const REVIVERS = { ...getCommonRevivers(), ...observabilityRevivers, Request: asItIs, Response: asItIs };
+
+export async function serialiseJson(value: unknown): Promise<Uint8Array> {
+  try {
+    return (await dehydrateWorkflowArguments(
+      value,
+      '',
+      undefined,
+      [],
+      globalThis,
+      false,
+      true,
+      'gzip',
+    )) as Uint8Array;
+  } catch (error) {
+    const reason = messageOf(error instanceof Error && error.cause ? error.cause : error);
+    throw new FreeholdError('JSON_INVALID', `The SDK cannot serialise this JSON: ${reason}.`);
+  }
+}
+
+/** Shows a value as JSON. What JSON has no form for gets the nearest one, and bytes become base64. */
+export function showAsJson(serialised: unknown): unknown {
+  if (!(serialised instanceof Uint8Array)) return null;
+  try {
+    return toJson(hydrateData(plainBytes(serialised), REVIVERS), new Set());
+  } catch {
+    return toJson(serialised, new Set());
+  }
+}
+
+/** The SDK writes a chunk as a length and a serialised value. Anything else is shown as bytes. */
+export function showChunkAsJson(chunk: Uint8Array): unknown {
+  const framedBytes = chunk.length - FRAME_HEADER_BYTES;
+  const isFramed =
+    framedBytes >= 0 && Buffer.from(chunk.subarray(0, FRAME_HEADER_BYTES)).readUInt32BE() === framedBytes;
+  return showAsJson(isFramed ? chunk.subarray(FRAME_HEADER_BYTES) : chunk);
+}
+
+function toJson(value: unknown, ancestors: Set<object>): unknown {
+  if (typeof value === 'bigint' || value instanceof RegExp || value instanceof URL) return String(value);
+  if (typeof value === 'number' && !Number.isFinite(value)) return String(value);
+  if (typeof value !== 'object' || value === null) return value ?? null;
+  if (value instanceof Date) return value.toJSON();
+  if (value instanceof ArrayBuffer) return Buffer.from(value).toString('base64');
+  if (ArrayBuffer.isView(value))
+    return Buffer.from(value.buffer, value.byteOffset, value.byteLength).toString('base64');
+  if (ancestors.has(value)) return '[circular]';
+
+  ancestors.add(value);
+  const fields =
+    value instanceof Error ? { name: value.name, message: value.message, cause: value.cause } : value;
+  const json =
+    Symbol.iterator in fields
+      ? Array.from(fields as Iterable<unknown>, (item) => toJson(item, ancestors))
+      : Object.fromEntries(
+          Object.entries(fields).flatMap(([key, field]) =>
+            field === undefined ? [] : [[key, toJson(field, ancestors)]],
+          ),
+        );
+  ancestors.delete(value);
+  return json;
+}

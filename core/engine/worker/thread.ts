@@ -1,0 +1,96 @@
+// The thread that runs one bundle. The SDK's step registry is global, so two bundles cannot share one.
+import { mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { type MessagePort, parentPort } from 'node:worker_threads';
+import { HookNotFoundError } from '@workflow/errors';
+import type { World } from '@workflow/world';
+import { FreeholdError, messageOf } from '../../node/errors.ts';
+import { RpcPeer } from '../../node/rpc.ts';
+import { fromUtf8 } from '../../protocol/bytes.ts';
+import { pinWebhookPort } from '../sdk-settings.ts';
+import { type Delivery, type Outcome, runDelivery } from '../world/delivery.ts';
+import { createWorldOver } from '../world/world.ts';
+import type { Load, WebhookRequest, WebhookResponse } from './bundle-worker.ts';
+
+interface Engine {
+  setWorld(world: World): void;
+  workflowEntrypoint(orchestrator: string): (request: Request) => Promise<Response>;
+  resumeWebhook(token: string, request: Request): Promise<Response>;
+}
+
+interface Loaded {
+  deliver(delivery: Delivery): Promise<Outcome>;
+  engine: Engine;
+}
+
+const port = parentPort as MessagePort;
+let loaded: Loaded | undefined;
+
+const executor = new RpcPeer(
+  (frame) => port.postMessage(frame),
+  async (method, params) => {
+    if (method === 'load') return void (loaded = await load(params as Load));
+    if (!loaded) throw new FreeholdError('HOST_UNREACHABLE', 'The bundle is not loaded.');
+    return method === 'deliver'
+      ? loaded.deliver(params as Delivery)
+      : webhook(loaded.engine, params as WebhookRequest);
+  },
+);
+port.on('message', (frame) => executor.receive(frame));
+
+// One step's forgotten promise must not take down the steps of every other run.
+process.on('unhandledRejection', (reason) => console.error('Unhandled rejection in step code:', reason));
+
+async function load({ bundle, deploymentId, webhookPort }: Load): Promise<Loaded> {
+  let deliver: Loaded['deliver'] | undefined;
+  const world = createWorldOver({
+    send: (method, params, signal) => executor.call(method, params, signal),
+    deploymentId: () => Promise.resolve(deploymentId),
+    createQueueHandler(prefix, handler) {
+      deliver = (delivery) => runDelivery(prefix, handler, delivery);
+      return () => Promise.resolve(new Response());
+    },
+  });
+  pinWebhookPort(webhookPort);
+  try {
+    const engine = (await importSource('engine', bundle.engine)) as Engine;
+    engine.setWorld(world);
+    await importSource('steps', bundle.steps);
+    // The first request makes the SDK hand over its handler. Deliveries then skip HTTP altogether.
+    await engine.workflowEntrypoint(fromUtf8(bundle.orchestrator))(new Request('http://bundle.invalid/'));
+    if (!deliver) throw new Error('its SDK offers no queue handler');
+    return { deliver, engine };
+  } catch (error) {
+    throw new FreeholdError('BUNDLE_INVALID', `The bundle does not load: ${messageOf(error)}`);
+  }
+}
+
+/** Node imports only files, so the code is in one for a moment, outside the data directory. */
+async function importSource(name: string, source: Uint8Array): Promise<unknown> {
+  const directory = await mkdtemp(join(tmpdir(), 'freehold-'));
+  try {
+    const file = join(directory, `${name}.mjs`);
+    await writeFile(file, source);
+    return await import(pathToFileURL(file).href);
+  } finally {
+    await rm(directory, { recursive: true, force: true });
+  }
+}
+
+async function webhook(engine: Engine, { token, url, ...init }: WebhookRequest): Promise<WebhookResponse> {
+  try {
+    const response = await engine.resumeWebhook(token, new Request(url, init));
+    return {
+      status: response.status,
+      headers: [...response.headers],
+      body: new Uint8Array(await response.arrayBuffer()),
+    };
+  } catch (error) {
+    if (HookNotFoundError.is(error))
+      throw new FreeholdError('HOOK_NOT_FOUND', 'No open webhook has this token.');
+    // The SDK's messages may quote the token.
+    throw new FreeholdError('DELIVERY_FAILED', messageOf(error).replaceAll(token, '[token]'));
+  }
+}

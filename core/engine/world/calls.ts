@@ -1,0 +1,147 @@
+// The calls between a World and its executor, over a worker's port, a WebSocket or no channel at all.
+import {
+  type AnyEventRequest,
+  CreateEventSchema,
+  type Event,
+  type EventBatchResult,
+  type EventResult,
+  HealthCheckPayloadSchema,
+  type Hook,
+  type PaginatedResponse,
+  type Step,
+  WorkflowInvokePayloadSchema,
+  type WorkflowRun,
+  WorkflowRunStatusSchema,
+} from '@workflow/world';
+import { z } from 'zod';
+import type { StreamPage } from '../../journal/streams.ts';
+import { MAX_ATOMIC_OPERATIONS } from '../../protocol/composer.ts';
+
+export const WORLD_PATH = '/v1/world';
+export const MAX_PAGE_ITEMS = 1000;
+export const MAX_WAIT_MS = 60_000;
+export const MAX_CHUNKS_PER_WRITE = 1000;
+export const MAX_MESSAGES_PER_CALL = 1000;
+/** What an app that serves its own flow route is called unless FREEHOLD_DEPLOYMENT says otherwise. */
+export const DEFAULT_APP_DEPLOYMENT = 'app';
+
+export const deploymentId = z
+  .string()
+  .regex(/^[\w.@-]{1,128}$/, 'Use up to 128 letters, digits, dots and dashes');
+/** A bundle's deployment id is its infohash. Any other names an app. */
+export const isBundleId = (deployment: string): boolean => /^[0-9a-f]{64}$/.test(deployment);
+
+const id = z.string().min(1).max(128);
+const runId = id;
+const name = z.string().min(1).max(1024);
+const resolveData = z.enum(['all', 'none', 'skip-step-inputs']).optional();
+export type ResolveData = z.infer<typeof resolveData>;
+const waitMs = z.number().min(0).max(MAX_WAIT_MS);
+
+const pagination = z
+  .object({
+    limit: z.int().min(1).optional(),
+    cursor: z.string().max(256).nullish(),
+    sortOrder: z.enum(['asc', 'desc']).optional(),
+  })
+  .optional();
+export type Pagination = z.infer<typeof pagination>;
+
+const event: z.ZodType<AnyEventRequest, AnyEventRequest> = CreateEventSchema as never;
+
+// What these three carry would be lost with the message. The World stores it, or has the SDK not send it.
+const unstored = {
+  runInput: z.never().optional(),
+  stepInput: z.never().optional(),
+  hookInput: z.never().optional(),
+};
+const payload = z.union([HealthCheckPayloadSchema, WorkflowInvokePayloadSchema.extend(unstored)]);
+export type Payload = z.infer<typeof payload>;
+
+export const CALLS = {
+  'runs.get': z.object({ runId, resolveData }),
+  'runs.wait': z.object({ runId, resolveData, waitMs }),
+  'runs.list': z.object({
+    workflowName: z.string().optional(),
+    status: z.array(WorkflowRunStatusSchema).optional(),
+    pagination,
+    resolveData,
+  }),
+  'steps.get': z.object({ runId, stepId: id, resolveData }),
+  'steps.list': z.object({ runId, pagination, resolveData }),
+  'events.create': z.object({
+    runId,
+    event,
+    resolveData,
+    resumeId: id.optional(),
+    eventCount: z.int().min(0).optional(),
+    sinceCursor: z.string().max(256).optional(),
+    skipPreload: z.boolean().optional(),
+  }),
+  'events.createBatch': z.object({ runId, events: z.array(event).max(MAX_ATOMIC_OPERATIONS), resolveData }),
+  'events.get': z.object({ runId, eventId: id, resolveData }),
+  'events.list': z.object({ runId, correlationId: id.optional(), pagination, resolveData }),
+  'hooks.get': z.object({ hookId: id, resolveData }),
+  'hooks.getByToken': z.object({ token: z.string(), resolveData }),
+  'hooks.list': z.object({ runId: runId.optional(), pagination, resolveData }),
+  'streams.write': z.object({
+    runId,
+    name,
+    chunks: z.array(z.instanceof(Uint8Array)).max(MAX_CHUNKS_PER_WRITE),
+  }),
+  'streams.close': z.object({ runId, name }),
+  'streams.read': z.object({
+    runId,
+    name,
+    index: z.int(),
+    limit: z.int().min(0).max(MAX_PAGE_ITEMS),
+    waitMs,
+  }),
+  'streams.list': z.object({ runId }),
+  queue: z.object({
+    messages: z
+      .array(
+        z.object({
+          payload,
+          key: z.string().max(512).optional(),
+          delaySeconds: z.number().optional(),
+          deploymentId: deploymentId.optional(),
+        }),
+      )
+      .max(MAX_MESSAGES_PER_CALL),
+  }),
+  deployment: z.object({}),
+  /** The caller offers to take the deliveries of an app's deployment, for as long as it stays connected. */
+  host: z.object({ deploymentId }),
+};
+
+export type Method = keyof typeof CALLS;
+export type Params<M extends Method> = z.infer<(typeof CALLS)[M]>;
+
+export interface Results {
+  'runs.get': WorkflowRun;
+  'runs.wait': WorkflowRun;
+  'runs.list': PaginatedResponse<WorkflowRun>;
+  'steps.get': Step;
+  'steps.list': PaginatedResponse<Step>;
+  'events.create': EventResult;
+  'events.createBatch': EventBatchResult;
+  'events.get': Event;
+  'events.list': PaginatedResponse<Event>;
+  'hooks.get': Hook;
+  'hooks.getByToken': Hook;
+  'hooks.list': PaginatedResponse<Hook>;
+  'streams.write': void;
+  'streams.close': void;
+  'streams.read': StreamPage;
+  'streams.list': string[];
+  queue: string[];
+  deployment: { bundle: string | null; runsBundles: boolean };
+  host: void;
+}
+
+export type Call = <M extends Method>(
+  method: M,
+  params: Params<M>,
+  signal?: AbortSignal,
+) => Promise<Results[M]>;

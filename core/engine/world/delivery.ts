@@ -1,0 +1,48 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { globalSingleton } from '@workflow/utils';
+import type { MessageId, World } from '@workflow/world';
+import { FreeholdError, messageOf } from '../../node/errors.ts';
+import { pinSdkSettings } from '../sdk-settings.ts';
+import type { Payload } from './calls.ts';
+
+/** One attempt to hand a queue message to the SDK's runtime. */
+export interface Delivery {
+  /** New with each attempt. The executor fences the writes of an attempt that it has given up. */
+  id: string;
+  /** The same in each attempt, which is how the SDK recognises the steps that it left half-fired. */
+  messageId: string;
+  attempt: number;
+  workflow: string;
+  payload: Payload;
+}
+
+export interface Outcome {
+  /** Asks for the message again after this long. */
+  timeoutSeconds?: number;
+}
+
+export type QueueHandler = Parameters<World['createQueueHandler']>[1];
+
+// An app's bundler may make several copies of this module.
+const current = globalSingleton('freehold//delivery', 1, () => new AsyncLocalStorage<string>());
+
+/** The id of the delivery on whose behalf this code runs. */
+export function currentDelivery(): string | undefined {
+  return current.getStore();
+}
+
+export async function runDelivery(
+  prefix: string,
+  handler: QueueHandler,
+  delivery: Delivery,
+): Promise<Outcome> {
+  pinSdkSettings();
+  const { id, messageId, attempt, workflow, payload } = delivery;
+  try {
+    const meta = { attempt, queueName: prefix + workflow, messageId: messageId as MessageId };
+    const { timeoutSeconds } = ((await current.run(id, () => handler(payload, meta))) ?? {}) as Outcome;
+    return typeof timeoutSeconds === 'number' ? { timeoutSeconds } : {};
+  } catch (error) {
+    throw new FreeholdError('DELIVERY_FAILED', messageOf(error));
+  }
+}

@@ -1,0 +1,47 @@
+import { Rounds } from '../node/rounds.ts';
+import { struct, versioned } from '../protocol/codec.ts';
+import type { Store } from './store.ts';
+import type { Table } from './tables.ts';
+
+const DELAY_MS = 10_000;
+const PENDING = 'pending';
+
+/** RocksDB keeps an overwritten value in its files for as long as it likes. This sends destroyed keys on their way. */
+export class Shredder {
+  readonly #store: Store;
+  readonly #table: Table<unknown>;
+  readonly #debts: Table<object>;
+  readonly #rounds = new Rounds(() => this.#shred());
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(store: Store, table: Table<unknown>) {
+    this.#store = store;
+    this.#table = table;
+    this.#debts = store.tables.table('shred', versioned('shredding note', 1, struct({})));
+    // Settles what a crash left owing.
+    void this.#rounds.request();
+  }
+
+  /** Call with the overwrite, in the same tick. Overwrites close together share one pass. */
+  schedule(): void {
+    this.#debts.put(PENDING, {});
+    this.#timer ??= setTimeout(() => void this.#rounds.request(), DELAY_MS).unref();
+  }
+
+  close(): Promise<void> {
+    return this.#rounds.request();
+  }
+
+  async #shred(): Promise<void> {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    try {
+      if (!(await this.#debts.get(PENDING))) return;
+      await this.#store.retireLog();
+      await this.#table.compact();
+      if (!this.#timer) this.#debts.delete(PENDING);
+    } catch {
+      // The note stays, so the next pass or the next start tries again.
+    }
+  }
+}

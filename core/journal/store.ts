@@ -1,0 +1,113 @@
+import { join } from 'node:path';
+import Corestore from 'corestore';
+import type Hypercore from 'hypercore';
+import { Counter, Histogram } from 'prom-client';
+import { syncDirectory } from '../node/durable-file.ts';
+import { FreeholdError, messageOf } from '../node/errors.ts';
+import type { Health } from '../node/health.ts';
+import type { Node } from '../node/node.ts';
+import { coreKeyOf } from '../protocol/head.ts';
+import type { KeyPair } from '../protocol/signature.ts';
+import { Tables } from './tables.ts';
+import { WalSync } from './wal-sync.ts';
+
+/** The node's Corestore and tables, and the one way to make a write to them durable. */
+export class Store {
+  readonly tables: Tables;
+  readonly #corestore: Corestore;
+  readonly #wal: WalSync;
+  readonly #health: Health;
+  readonly #blocks: Counter;
+
+  private constructor(node: Node, corestore: Corestore, storeKey: Uint8Array) {
+    const registers = [node.metrics];
+    const fsyncs = new Histogram({
+      name: 'freehold_fsync_seconds',
+      help: 'Duration of each sync of the store, which concurrent commits share.',
+      buckets: [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.25, 1],
+      registers,
+    });
+    this.#blocks = new Counter({ name: 'freehold_blocks_total', help: 'Blocks made durable.', registers });
+    this.#corestore = corestore;
+    this.#health = node.health;
+    this.#wal = new WalSync(corestore.storage.rocks, (seconds) => fsyncs.observe(seconds));
+    this.tables = new Tables(corestore.storage.rocks, storeKey, node.health);
+  }
+
+  static async open(node: Node, storeKey: Uint8Array): Promise<Store> {
+    const path = join(node.data.path, 'store');
+    try {
+      // The data directory has its own lock. Corestore's would refuse a copied or restored directory.
+      const corestore = new Corestore(path, { allowBackup: true });
+      await corestore.ready();
+      const store = new Store(node, corestore, storeKey);
+      node.onClose(() => store.#close());
+      await Promise.all([syncDirectory(path), syncDirectory(node.data.path)]);
+      // What a killed process wrote may be in the page cache only.
+      await store.#wal.sync();
+      return store;
+    } catch (cause) {
+      throw new FreeholdError('STORAGE_FAILED', `Cannot open ${path}: ${messageOf(cause)}.`, { cause });
+    }
+  }
+
+  /** Opens a session on a core, creating the core if `signer` is given. The caller closes it. */
+  async openCore(
+    id: { key: Uint8Array } | { signer: Uint8Array },
+    structureKey: Uint8Array,
+  ): Promise<Hypercore> {
+    const encryption = { key: structureKey };
+    // Corestore would store a secret key in the clear, so it is given one only for each append.
+    const core = this.#corestore.get(
+      'key' in id
+        ? { key: id.key, encryption }
+        : {
+            key: coreKeyOf(id.signer),
+            manifest: { version: 1, signers: [{ publicKey: id.signer }] },
+            encryption,
+          },
+    );
+    try {
+      await core.ready();
+      return core;
+    } catch (cause) {
+      throw new FreeholdError('STORAGE_FAILED', `Cannot open a core: ${messageOf(cause)}.`, { cause });
+    }
+  }
+
+  /** Appends and syncs. Table writes queued before the call survive any crash that the blocks survive. */
+  async append(core: Hypercore, blocks: Uint8Array[], keyPair: KeyPair): Promise<void> {
+    await this.#durably(() => core.append(blocks, { keyPair }));
+    this.#blocks.inc(blocks.length);
+  }
+
+  /** Makes the table writes queued so far durable. */
+  sync(): Promise<void> {
+    return this.#durably(() => undefined);
+  }
+
+  /** Moves everything out of the write-ahead log, which RocksDB then deletes. */
+  async retireLog(): Promise<void> {
+    const { rocks, db } = this.#corestore.storage;
+    await this.#durably(() => Promise.all([rocks.flush(), db.flush()]));
+  }
+
+  async #durably(write: () => unknown): Promise<void> {
+    try {
+      await this.tables.written();
+      this.#health.assertIntact();
+      await write();
+      await this.#wal.sync();
+      // After one failed sync the kernel may have dropped pages, and a later success proves nothing.
+      this.#health.assertIntact();
+    } catch (error) {
+      throw this.#health.fail(error);
+    }
+  }
+
+  async #close(): Promise<void> {
+    await this.tables.written();
+    await this.#wal.close();
+    await this.#corestore.close();
+  }
+}

@@ -1,0 +1,50 @@
+import sodium from 'sodium-native';
+import { FreeholdError } from '../node/errors.ts';
+import { joinBytes } from '../protocol/bytes.ts';
+import { TAG_BYTES } from '../protocol/envelope.ts';
+
+export const KEY_BYTES = 32;
+export const NONCE_BYTES = 24;
+
+export function randomBytes(count: number): Uint8Array {
+  const bytes = new Uint8Array(count);
+  sodium.randombytes_buf(bytes);
+  return bytes;
+}
+
+export interface Cipher {
+  key: Uint8Array;
+  nonce: Uint8Array;
+  /** Authenticated but not stored, so that a ciphertext opens only in the place it was sealed for. */
+  context: Uint8Array;
+}
+
+/** XChaCha20-Poly1305, whose nonces are long enough to be drawn at random. */
+export function encrypt(plaintext: Uint8Array, { key, nonce, context }: Cipher): Uint8Array {
+  const ciphertext = new Uint8Array(plaintext.length + TAG_BYTES);
+  sodium.crypto_aead_xchacha20poly1305_ietf_encrypt(ciphertext, plaintext, context, null, nonce, key);
+  return ciphertext;
+}
+
+export function decrypt(ciphertext: Uint8Array, { key, nonce, context }: Cipher): Uint8Array {
+  try {
+    const plaintext = new Uint8Array(ciphertext.length - TAG_BYTES);
+    sodium.crypto_aead_xchacha20poly1305_ietf_decrypt(plaintext, null, ciphertext, context, nonce, key);
+    return plaintext;
+  } catch {
+    throw new FreeholdError(
+      'DECRYPTION_FAILED',
+      'Sealed data does not open: it is damaged, or the key is not its own.',
+    );
+  }
+}
+
+/** Encrypts under a fresh nonce, which leads the result. */
+export function box(plaintext: Uint8Array, key: Uint8Array, context: Uint8Array): Uint8Array {
+  const nonce = randomBytes(NONCE_BYTES);
+  return joinBytes(nonce, encrypt(plaintext, { key, nonce, context }));
+}
+
+export function unbox(boxed: Uint8Array, key: Uint8Array, context: Uint8Array): Uint8Array {
+  return decrypt(boxed.subarray(NONCE_BYTES), { key, nonce: boxed.subarray(0, NONCE_BYTES), context });
+}

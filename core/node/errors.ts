@@ -1,0 +1,133 @@
+import { type ProtocolCode, ProtocolError } from '../protocol/protocol-error.ts';
+
+interface Kind {
+  /** The HTTP status that carries it. */
+  status: number;
+  /** The exit code of a command that meets it: 1 for a failure, 2 for wrong usage or config. */
+  exit: 1 | 2;
+}
+
+const failure = (status: number): Kind => ({ status, exit: 1 });
+const misuse = (status: number): Kind => ({ status, exit: 2 });
+
+const PROTOCOL_ERRORS: Record<ProtocolCode, Kind> = {
+  ENCODING_INVALID: failure(400),
+  FORMAT_UNSUPPORTED: failure(400),
+  VARIANT_UNKNOWN: failure(400),
+  SIGNATURE_INVALID: failure(400),
+  MANIFEST_INVALID: failure(400),
+  FOLD_OUT_OF_ORDER: failure(400),
+  FOLD_CLOCK_REGRESSED: failure(400),
+  FOLD_DUPLICATE: failure(400),
+  FOLD_NOT_OPEN: failure(400),
+  FOLD_AFTER_END: failure(400),
+  TRANSCRIPT_DIVERGED: failure(400),
+  INTENT_UNDECLARED: failure(400),
+};
+
+/** Every error that Freehold reports. docs/errors.md explains each, and a test keeps the two in step. */
+export const ERRORS = {
+  USAGE: misuse(400),
+  CONFIG_INVALID: misuse(400),
+  JSON_INVALID: misuse(400),
+  TEXT_INVALID: misuse(400),
+  FILE_UNREADABLE: misuse(400),
+  FILE_UNWRITABLE: failure(500),
+  REQUEST_INVALID: misuse(400),
+  LIMIT_EXCEEDED: failure(413),
+  UNAUTHORIZED: failure(401),
+  ROUTE_NOT_FOUND: failure(404),
+
+  DATA_LOCKED: failure(500),
+  DATA_INVALID: failure(500),
+  PORT_TAKEN: failure(500),
+  LISTEN_FAILED: failure(500),
+  DISK_FULL: failure(507),
+  STORAGE_FAILED: failure(503),
+  BLOCK_UNAVAILABLE: failure(503),
+  BLOB_UNAVAILABLE: failure(503),
+  KEY_UNAVAILABLE: failure(503),
+  JOURNAL_CORRUPT: failure(500),
+  DECRYPTION_FAILED: failure(500),
+
+  BUILD_FAILED: failure(400),
+  BUNDLE_INVALID: failure(400),
+  DEPLOYMENT_NOT_FOUND: failure(404),
+  WORKFLOW_UNKNOWN: failure(404),
+  WORKFLOW_AMBIGUOUS: failure(400),
+
+  RUN_NOT_FOUND: failure(404),
+  RUN_ENDED: failure(410),
+  RUN_FAILED: failure(500),
+  RUN_CANCELLED: failure(410),
+  RUN_EXPIRED: failure(410),
+  ENTITY_NOT_FOUND: failure(404),
+  HOOK_NOT_FOUND: failure(404),
+  HOOK_TAKEN: failure(409),
+  CONFLICT: failure(409),
+  TOO_EARLY: failure(425),
+
+  EXECUTOR_UNREACHABLE: failure(503),
+  EXECUTOR_BUSY: failure(429),
+  DELIVERY_FAILED: failure(500),
+  DELIVERY_FENCED: failure(503),
+  HOST_UNREACHABLE: failure(503),
+  SHUTTING_DOWN: failure(503),
+  TIMED_OUT: failure(504),
+
+  EXPORT_INVALID: failure(400),
+  ...PROTOCOL_ERRORS,
+  INTERNAL: failure(500),
+} as const satisfies Record<string, Kind>;
+
+export type ErrorCode = keyof typeof ERRORS;
+export type ErrorDetails = Record<string, string | number | string[]>;
+
+/** How an error travels between processes. */
+export interface ErrorBody {
+  code: ErrorCode;
+  message: string;
+  details?: ErrorDetails;
+}
+
+/** Its message says what happened and what to do, and holds no payload, token or key. */
+export class FreeholdError extends Error {
+  override readonly name = 'FreeholdError';
+  readonly code: ErrorCode;
+  readonly details: ErrorDetails | undefined;
+
+  constructor(code: ErrorCode, message: string, options: { details?: ErrorDetails; cause?: unknown } = {}) {
+    super(message, 'cause' in options ? { cause: options.cause } : undefined);
+    this.code = code;
+    this.details = options.details;
+  }
+
+  static from(error: unknown): FreeholdError {
+    if (error instanceof FreeholdError) return error;
+    if (error instanceof ProtocolError) return new FreeholdError(error.code, error.message);
+    return new FreeholdError('INTERNAL', messageOf(error), { cause: error });
+  }
+
+  /** Rebuilds an error that another process sent. A code from a later release becomes INTERNAL. */
+  static fromBody(body: unknown): FreeholdError {
+    const { code, message, details } = (body ?? {}) as Partial<ErrorBody>;
+    const known = typeof code === 'string' && Object.hasOwn(ERRORS, code) ? code : 'INTERNAL';
+    return new FreeholdError(known, typeof message === 'string' ? message : 'The answer made no sense.', {
+      details,
+    });
+  }
+
+  toBody(): ErrorBody {
+    return { code: this.code, message: this.message, ...(this.details && { details: this.details }) };
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The `code` of one of our errors, or of a system error such as ENOENT. */
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code;
+  return typeof code === 'string' ? code : undefined;
+}

@@ -1,0 +1,82 @@
+import { destination, type Logger, pino } from 'pino';
+import { Gauge, Registry } from 'prom-client';
+import { toHex } from '../protocol/bytes.ts';
+import type { NodeSettings } from './config.ts';
+import { API_TOKEN, DataDirectory } from './data-directory.ts';
+import { messageOf } from './errors.ts';
+import { Health } from './health.ts';
+
+export type { Logger };
+
+/** What every process has, whichever roles it plays. */
+export interface Node {
+  readonly name: string;
+  readonly data: DataDirectory;
+  readonly apiToken: string;
+  readonly log: Logger;
+  readonly metrics: Registry;
+  readonly health: Health;
+  /** Aborts when shutdown begins. */
+  readonly closing: AbortSignal;
+  /** Parts close in the reverse of the order in which they were added. */
+  onClose(close: () => Promise<void> | void): void;
+  close(): Promise<void>;
+}
+
+export async function openNode(path: string, settings: NodeSettings, defaultName: string): Promise<Node> {
+  const name = settings.name ?? defaultName;
+  const log = pino(
+    {
+      level: settings.log_level,
+      base: { node: name, pid: process.pid },
+      timestamp: pino.stdTimeFunctions.isoTime,
+      formatters: { level: (level: string) => ({ level }) },
+    },
+    // A log that cannot be written, on a full disk for one, must not end the process.
+    destination({ fd: 2, sync: true }).on('error', () => undefined),
+  );
+  const data = await DataDirectory.open(path);
+  const health = new Health(log);
+  const metrics = new Registry();
+  const shutdown = new AbortController();
+  const parts: (() => Promise<void> | void)[] = [() => data.close(), () => health.close()];
+  let closed: Promise<void> | undefined;
+
+  async function closeParts(): Promise<void> {
+    shutdown.abort();
+    for (const close of parts.reverse()) {
+      try {
+        await close();
+      } catch (error) {
+        log.error({ reason: messageOf(error) }, 'A part did not close cleanly.');
+      }
+    }
+  }
+
+  new Gauge({
+    name: 'freehold_ready',
+    help: '1 while the node accepts new work.',
+    registers: [metrics],
+    collect(): void {
+      this.set(health.problem || shutdown.signal.aborted ? 0 : 1);
+    },
+  });
+
+  try {
+    await health.watchDisk(path, settings.min_free_mb);
+    return {
+      name,
+      data,
+      apiToken: toHex(await data.secret(API_TOKEN)),
+      log,
+      metrics,
+      health,
+      closing: shutdown.signal,
+      onClose: (close) => void parts.push(close),
+      close: () => (closed ??= closeParts()),
+    };
+  } catch (error) {
+    await closeParts();
+    throw error;
+  }
+}
