@@ -1,0 +1,106 @@
+import { type IncomingMessage, request as httpRequest } from 'node:http';
+import { request as httpsRequest } from 'node:https';
+import { json } from 'node:stream/consumers';
+import { setTimeout as delay } from 'node:timers/promises';
+import { dataPath } from '../core/node/data-directory.ts';
+import { codeOf, FreeholdError, messageOf } from '../core/node/errors.ts';
+import { locate, type Target } from '../core/node/locate.ts';
+import type { CommonOptions } from './output.ts';
+
+/** Longer than the longest wait that the API is asked for, and than loading a bundle. */
+const SILENCE_DEADLINE_MS = 90_000;
+const RETRY_MS = 100;
+/** How long a command that waits goes on looking for an executor that has gone away. */
+export const RESTART_PATIENCE_MS = 60_000;
+/** How long any other command does, which covers a node that is still starting. */
+const FIRST_PATIENCE_MS = 3000;
+
+export type ClientOptions = CommonOptions & { url?: string };
+
+interface Call {
+  query?: Record<string, string | number | boolean | undefined>;
+  /** Sent with POST: bytes as they are, and anything else as JSON. */
+  body?: object;
+  patienceMs?: number;
+}
+
+/** The HTTP API of the node that `--url` or `--data` names. Every call that it makes is safe to repeat. */
+export class Client {
+  readonly #target: Target;
+  /** How many times the last call was sent. */
+  sends = 0;
+
+  constructor({ data, url }: ClientOptions) {
+    const { env } = process;
+    // A --data on the command line outranks a URL in the environment.
+    this.#target = {
+      data: dataPath(data, env),
+      url: url ?? (data ? undefined : env.FREEHOLD_URL),
+      token: env.FREEHOLD_TOKEN || undefined,
+    };
+  }
+
+  call<T>(path: string, call: Call = {}): Promise<T> {
+    return this.#persist(path, call, async (response) => (await json(response)) as T);
+  }
+
+  /** For an answer that is not JSON. */
+  open(path: string, call: Call = {}): Promise<IncomingMessage> {
+    return this.#persist(path, call, (response) => Promise.resolve(response));
+  }
+
+  async #persist<T>(path: string, call: Call, read: (response: IncomingMessage) => Promise<T>): Promise<T> {
+    let deadline: number | undefined;
+    for (this.sends = 0; ; await delay(RETRY_MS)) {
+      try {
+        return await this.#send(path, call, read);
+      } catch (error) {
+        const isAway = codeOf(error) === 'EXECUTOR_UNREACHABLE' || codeOf(error) === 'SHUTTING_DOWN';
+        deadline ??= performance.now() + (call.patienceMs ?? FIRST_PATIENCE_MS);
+        if (!isAway || performance.now() > deadline) throw error;
+      }
+    }
+  }
+
+  async #send<T>(
+    path: string,
+    { query = {}, body }: Call,
+    read: (response: IncomingMessage) => Promise<T>,
+  ): Promise<T> {
+    const address = await locate(this.#target);
+    if (!address) {
+      throw new FreeholdError(
+        'EXECUTOR_UNREACHABLE',
+        `No executor is running on ${this.#target.data}. Start one with \`freehold dev\`, or name one with --data or --url.`,
+      );
+    }
+    const url = new URL(address.url + path);
+    for (const [name, value] of Object.entries(query))
+      if (value !== undefined) url.searchParams.set(name, String(value));
+    try {
+      this.sends++;
+      const response = await new Promise<IncomingMessage>((resolve, reject) => {
+        const options = {
+          method: body ? 'POST' : 'GET',
+          headers: { authorization: `Bearer ${address.token}` },
+          timeout: SILENCE_DEADLINE_MS,
+        };
+        const request = (url.protocol === 'https:' ? httpsRequest : httpRequest)(url, options, resolve);
+        request.on('error', reject).on('timeout', () => request.destroy(new Error('it does not answer')));
+        request.end(body instanceof Uint8Array ? body : JSON.stringify(body));
+      });
+      if ((response.statusCode ?? 500) < 300) return await read(response);
+      const { code, detail, details } = (await json(response)) as Record<string, unknown>;
+      throw FreeholdError.fromBody({ code, message: detail, details });
+    } catch (error) {
+      if (error instanceof FreeholdError) throw error;
+      const reason = error instanceof SyntaxError ? 'what answers there is not Freehold' : messageOf(error);
+      throw new FreeholdError(
+        'EXECUTOR_UNREACHABLE',
+        `The executor at ${url.origin} cannot be reached: ${reason}.`,
+      );
+    }
+  }
+}
+
+export const runPath = (runId: string, rest = ''): string => `/v1/runs/${encodeURIComponent(runId)}${rest}`;

@@ -1,0 +1,74 @@
+import { stat } from 'node:fs/promises';
+import { resolve } from 'node:path';
+import { writeDurably } from '../../core/node/durable-file.ts';
+import { codeOf, FreeholdError, messageOf } from '../../core/node/errors.ts';
+import { fromHex } from '../../core/protocol/bytes.ts';
+import { Client, type ClientOptions, runPath } from '../client.ts';
+import { type CommonOptions, print, table } from '../output.ts';
+
+export async function exportRun(
+  runId: string,
+  file: string,
+  options: ClientOptions & { withPayloads?: boolean },
+): Promise<void> {
+  const existing = await stat(file).catch(() => undefined);
+  if (existing && !existing.isFile())
+    throw new FreeholdError('FILE_UNWRITABLE', `Cannot write ${file}: it is not a regular file.`);
+  const response = await new Client(options).open(runPath(runId, '/export'), {
+    query: { payloads: options.withPayloads },
+  });
+  try {
+    await writeDurably(file, response);
+  } catch (error) {
+    response.destroy();
+    if (codeOf(error) === 'ECONNRESET') {
+      throw new FreeholdError(
+        'EXECUTOR_UNREACHABLE',
+        "The export broke off, and nothing was written. The executor's log says why.",
+      );
+    }
+    throw new FreeholdError(
+      'FILE_UNWRITABLE',
+      `Cannot write ${file}: ${codeOf(error) === 'ENOENT' ? 'its folder does not exist' : messageOf(error)}.`,
+    );
+  }
+  const { size } = await stat(file);
+  const access = options.withPayloads
+    ? 'Whoever has the file can read its payloads.'
+    : 'Its payloads stay sealed.';
+  print(options, { runId, file: resolve(file), bytes: size }, () => [
+    `Wrote ${size} bytes to ${file}. ${access}`,
+  ]);
+}
+
+export async function verify(file: string, options: CommonOptions & { signer?: string }): Promise<void> {
+  if (options.signer !== undefined && !/^[0-9a-f]{64}$/i.test(options.signer)) {
+    throw new FreeholdError('USAGE', '--signer takes a public key: 64 hexadecimal digits.');
+  }
+  const { verifyExport } = await import('../../core/journal/verify.ts');
+  const { output, ...verified } = await verifyExport(
+    file,
+    options.signer === undefined ? undefined : fromHex(options.signer),
+  );
+  const result = output && (await import('../../core/engine/json-values.ts')).showAsJson(output);
+  print(options, { valid: true, ...verified, result }, () => [
+    `${file} is intact.`,
+    ...table([
+      ['Run', verified.runId],
+      ['Workflow', verified.workflow],
+      ['Status', verified.status],
+      ['Signed by', verified.signer],
+      ['Transcript', verified.transcriptHash],
+      [
+        'Checked',
+        `entries: ${verified.entries}, commitments: ${verified.commitments}, blobs: ${verified.blobs}`,
+      ],
+      ...verified.streams.map(({ name, chunks, closed }) => [
+        'Stream',
+        `${name}, ${closed ? 'closed' : 'open'}, chunks: ${chunks}`,
+      ]),
+      ['Payloads', verified.payloadsOpened ? 'opened and authentic' : 'sealed'],
+      ...(output ? [['Result', JSON.stringify(result)]] : []),
+    ]),
+  ]);
+}

@@ -1,0 +1,124 @@
+import { readFile, writeFile } from 'node:fs/promises';
+import { createRequire } from 'node:module';
+import { dirname, join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import type { Verified } from '../../core/journal/verify.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
+import type { RunReport, RunResult } from '../../roles/executor/api/reports.ts';
+import { type CommonOptions, print } from '../output.ts';
+import { Stage } from './stage.ts';
+
+const ORDER = { id: 'A-1042', customer: 'Marigold Tea Rooms', items: ['darjeeling', 'teapot', 'strainer'] };
+const TOKEN = `approve:${ORDER.id}`;
+
+interface Narrator {
+  say: (line: string) => void;
+  check: (claim: string, holds: boolean) => void;
+}
+
+export async function demo(options: CommonOptions): Promise<void> {
+  const checks: { claim: string; holds: boolean }[] = [];
+  const say = (line: string): void => (options.json ? console.error(line) : console.log(line));
+  const check = (claim: string, holds: boolean): void => {
+    checks.push({ claim, holds });
+    say(`  ${holds ? '✓' : '✗'} ${claim}`);
+  };
+
+  const stage = await Stage.create();
+  const interrupt = (): void => void stage.close().finally(() => process.exit(1));
+  process.once('SIGINT', interrupt).once('SIGTERM', interrupt);
+  try {
+    const runId = await surviveACrash(stage, { say, check });
+    await proveIt(stage, runId, { say, check });
+  } finally {
+    await stage.close();
+  }
+
+  const failed = checks.filter(({ holds }) => !holds).length;
+  print(options, { passed: failed === 0, checks }, () => [
+    '',
+    failed === 0 ? `All ${checks.length} checks held.` : `${failed} of ${checks.length} checks failed.`,
+  ]);
+  if (failed > 0) process.exitCode = 1;
+}
+
+async function surviveACrash(stage: Stage, { say, check }: Narrator): Promise<string> {
+  const app = join(
+    dirname(createRequire(import.meta.url).resolve('freehold/package.json')),
+    'examples',
+    'order',
+  );
+  say('Building examples/order, which is ordinary Workflow SDK code, and starting an executor.');
+  const pid = await stage.dev(app);
+  const { runId } = await stage.run<{ runId: string }>('start', 'order', JSON.stringify(ORDER));
+  say(`\nStarted ${runId}.`);
+
+  const isPaid = ({ steps }: RunReport): boolean =>
+    steps.some(({ name, status }) => name === 'askForApproval' && status === 'completed');
+  const before = await stage.until(isPaid, 'inspect', runId);
+  check(
+    'Three items were reserved in parallel',
+    before.steps.filter(({ name }) => name === 'reserve').length === 3,
+  );
+  check(
+    'The charge failed once, and its retry went through',
+    before.steps.find(({ name }) => name === 'charge')?.attempt === 2,
+  );
+  check('The run waits on a hook for approval', before.hooks[0]?.token === TOKEN);
+
+  say(`\nKilling the executor (kill -9 ${pid}), starting another on the same data, and approving the order.`);
+  await stage.kill();
+  await stage.dev(app);
+  await stage.run('hook', TOKEN, '{"approved":true}');
+  const { status, result } = await stage.run<RunResult>('result', runId);
+  const after = await stage.run<RunReport>('inspect', runId);
+  const progress = await stage.lines<string>('stream', runId);
+  say(`It slept, shipped and returned ${JSON.stringify(result)}.`);
+  check(
+    'The run completed with the right result',
+    status === 'completed' && isDeepStrictEqual(result, { id: ORDER.id, status: 'shipped', cents: 3600 }),
+  );
+  check(
+    'No finished step ran again',
+    isDeepStrictEqual(after.steps.slice(0, before.steps.length), before.steps),
+  );
+  check(
+    'Its stream has each of six progress notes once',
+    progress.length === 6 && new Set(progress).size === 6,
+  );
+  return runId;
+}
+
+async function proveIt(stage: Stage, runId: string, { say, check }: Narrator): Promise<void> {
+  say('\nExporting the run, stopping the executor, and looking at what is left.');
+  const { transcriptHash, executorKey } = await stage.run<RunReport>('inspect', runId);
+  const file = join(stage.directory, 'order.freehold');
+  await stage.run('export', runId, 'order.freehold');
+  await stage.kill();
+
+  const stored = await stage.storedFiles();
+  const isReadable = (text: string): boolean => stored.some((bytes) => bytes.includes(text));
+  check(
+    `No argument, result or token can be read in the ${stored.length} stored files`,
+    isReadable(runId) && ![ORDER.customer, 'shipped', TOKEN].some(isReadable),
+  );
+  const verified = await stage.run<Verified>('verify', 'order.freehold', '--signer', executorKey);
+  check(
+    `The export verifies offline: ${verified.entries} entries, signed by ${executorKey.slice(0, 12)}…`,
+    verified.transcriptHash === transcriptHash,
+  );
+
+  const bytes = await readFile(file);
+  const middle = bytes.length >> 1;
+  bytes.writeUInt8(bytes.readUInt8(middle) ^ 1, middle);
+  await writeFile(file, bytes);
+  const refusal = await stage.run('verify', 'order.freehold').then(
+    () => undefined,
+    (error: unknown) => FreeholdError.from(error),
+  );
+  const { part, start, end } = refusal?.details ?? {};
+  check(
+    `With one bit of byte ${middle} changed, it fails at ${String(part)}`,
+    Number(start) <= middle && middle < Number(end),
+  );
+}

@@ -1,0 +1,78 @@
+import { once } from 'node:events';
+import { join, relative, sep } from 'node:path';
+import { type FSWatcher, watch } from 'chokidar';
+import { buildApp } from '../core/engine/build/build-app.ts';
+import {
+  fingerprintSources,
+  isIgnoredFolder,
+  isSourceFile,
+  readFreshStamp,
+  writeStamp,
+} from '../core/engine/build/build-stamp.ts';
+import { FreeholdError, messageOf } from '../core/node/errors.ts';
+import type { Node } from '../core/node/node.ts';
+import { Rounds } from '../core/node/rounds.ts';
+import type { Executor } from '../roles/executor/index.ts';
+
+/** An editor's save is often several writes. */
+const SETTLE_MS = 100;
+
+/** Keeps an executor's current bundle in step with an app's folder. A broken edit leaves the last bundle in place. */
+export class LiveDeploy {
+  readonly #node: Node;
+  readonly #executor: Executor;
+  readonly #app: string;
+  readonly #builds = new Rounds(() => this.#build());
+  #inputs = new Set<string>();
+  #watcher: FSWatcher | undefined;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(node: Node, executor: Executor, app: string) {
+    this.#node = node;
+    this.#executor = executor;
+    this.#app = app;
+  }
+
+  /** Resolves once the app as it stands is deployed. */
+  async begin(): Promise<void> {
+    const { data, log, closing } = this.#node;
+    const ignored = (path: string): boolean =>
+      path === data.path || relative(this.#app, path).split(sep).some(isIgnoredFolder);
+    this.#watcher = watch(this.#app, { ignored, ignoreInitial: true, ignorePermissionErrors: true })
+      .on('all', (_event, path) => this.#changed(path))
+      .on('error', (error) => log.warn(`Changes may go unnoticed: ${messageOf(error)}`));
+    await once(this.#watcher, 'ready', { signal: closing }).catch(() => undefined);
+    await this.#builds.request();
+  }
+
+  async close(): Promise<void> {
+    await this.#watcher?.close();
+    clearTimeout(this.#timer);
+    await this.#builds.latest.catch(() => undefined);
+  }
+
+  #changed(path: string): void {
+    // Other files, such as those that steps write, matter only if the app imports them.
+    if (!isSourceFile(path) && !this.#inputs.has(path)) return;
+    const report = (thrown: unknown): void => {
+      const { code, message } = FreeholdError.from(thrown);
+      if (!this.#node.closing.aborted) this.#node.log.error({ code }, message);
+    };
+    clearTimeout(this.#timer);
+    this.#timer = setTimeout(() => void this.#builds.request().catch(report), SETTLE_MS);
+  }
+
+  async #build(): Promise<void> {
+    const stampPath = join(this.#node.data.path, 'last-build.json');
+    const sources = await fingerprintSources(this.#app);
+    const stamp = await readFreshStamp(stampPath, sources);
+    if (stamp && stamp.deploymentId === this.#executor.current()?.deploymentId) {
+      this.#inputs = new Set(stamp.inputs);
+      return;
+    }
+    const { packed, inputs } = await buildApp(this.#app, this.#node.closing);
+    this.#inputs = new Set(inputs);
+    const { deploymentId } = await this.#executor.deploy(packed);
+    await writeStamp(stampPath, { deploymentId, sources, inputs });
+  }
+}

@@ -1,0 +1,67 @@
+// An order, from stock to shipping. Nothing here is particular to Freehold.
+import { createHook, getStepMetadata, getWritable, RetryableError, sleep } from 'workflow';
+
+export interface Order {
+  id: string;
+  customer?: string;
+  items: string[];
+}
+
+export interface Outcome {
+  id: string;
+  status: 'shipped' | 'refunded';
+  cents: number;
+}
+
+const CENTS_PER_ITEM = 1200;
+
+export async function order({ id, items }: Order): Promise<Outcome> {
+  'use workflow';
+
+  const prices = await Promise.all(items.map((item) => reserve(item)));
+  const cents = prices.reduce((sum, price) => sum + price, 0);
+  await charge(cents);
+
+  // The run now costs nothing until someone answers, be that in a minute or a month.
+  const approval = createHook<{ approved: boolean }>({ token: `approve:${id}` });
+  await askForApproval(approval.token);
+  const { approved } = await approval;
+
+  if (approved) await sleep('1s');
+  const status = approved ? 'shipped' : 'refunded';
+  await finish(status);
+  return { id, status, cents };
+}
+
+async function reserve(item: string): Promise<number> {
+  'use step';
+  await report(`Reserved ${item}`);
+  return CENTS_PER_ITEM;
+}
+
+async function charge(cents: number): Promise<void> {
+  'use step';
+  // Plays a payment API that has a bad moment.
+  if (getStepMetadata().attempt === 1) {
+    throw new RetryableError('The payment API is busy', { retryAfter: '500ms' });
+  }
+  await report(`Charged ${cents} cents`);
+}
+
+async function askForApproval(token: string): Promise<void> {
+  'use step';
+  await report(`Waiting for ${token}`);
+}
+
+async function finish(status: string): Promise<void> {
+  'use step';
+  await report(`Order ${status}`);
+  await getWritable().close();
+}
+
+/** Adds a line to the run's stream, which `freehold stream` follows. */
+async function report(line: string): Promise<void> {
+  const writer = getWritable<string>().getWriter();
+  await writer.write(line);
+  writer.releaseLock();
+}

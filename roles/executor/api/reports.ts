@@ -1,0 +1,112 @@
+// What the HTTP API, and so the command line, says of a run.
+import { stepDisplayName, workflowDisplayName } from '@workflow/utils/parse-name';
+import type { WorkflowRun } from '@workflow/world';
+import { showAsJson } from '../../../core/engine/json-values.ts';
+import { toHex } from '../../../core/protocol/bytes.ts';
+import type { RunStatus } from '../../../core/protocol/transcript.ts';
+import type { OpenRun } from '../runs/open-runs.ts';
+import { Presenter } from '../runs/presenter.ts';
+
+/** A report shows the last of a run's steps and the first of its open sleeps, hooks and streams. */
+const MAX_LISTED = 1000;
+
+export interface RunLine {
+  runId: string;
+  workflow: string;
+  status: RunStatus;
+  createdAt: string;
+  completedAt: string | null;
+  attributes: Record<string, string>;
+}
+
+export interface RunResult {
+  runId: string;
+  status: RunStatus;
+  result: unknown;
+  error?: unknown;
+  /** Set when the run asked for its payloads to be destroyed at its end. */
+  expired?: true;
+}
+
+export interface RunReport extends RunLine, RunResult {
+  epoch: number;
+  executor: string;
+  executorKey: string;
+  workflowId: string;
+  deploymentId: string;
+  input: unknown;
+  entries: number;
+  transcriptHash: string;
+  stepCount: number;
+  steps: { stepId: string; name: string; status: string; attempt: number; durationMs: number | null }[];
+  sleeps: { until: string }[];
+  hooks: { hookId: string; token: string; webhook: boolean }[];
+  streams: { name: string; closed: boolean }[];
+}
+
+export function lineOf(run: WorkflowRun): RunLine {
+  return {
+    runId: run.runId,
+    workflow: workflowDisplayName(run.workflowName),
+    status: run.status,
+    createdAt: run.createdAt.toISOString(),
+    completedAt: run.completedAt?.toISOString() ?? null,
+    attributes: run.attributes,
+  };
+}
+
+export function resultOf({ runId, status, output, error, expiredAt }: WorkflowRun): RunResult {
+  return {
+    runId,
+    status,
+    result: showAsJson(output),
+    ...(status === 'failed' && { error: showAsJson(error) }),
+    ...(expiredAt && { expired: true }),
+  };
+}
+
+export async function reportOn(open: OpenRun, executor: string): Promise<RunReport> {
+  const { journal, view } = open;
+  const steps = [...view.steps.values()]
+    .slice(-MAX_LISTED)
+    .map(({ call, status, attempt, startedAtMs, updatedAtMs }) => ({
+      stepId: call.op.id,
+      name: stepDisplayName(call.op.name),
+      status,
+      attempt,
+      durationMs:
+        startedAtMs !== undefined && (status === 'completed' || status === 'failed')
+          ? updatedAtMs - startedAtMs
+          : null,
+    }));
+  const hooks = [...view.hooks.values()].filter(
+    (hook) => view.holdsToken(hook, Date.now()) && !hook.open.op.system,
+  );
+  const facts = {
+    epoch: journal.transcript.current.epoch,
+    executor,
+    executorKey: toHex(journal.manifest.header.executor),
+    entries: journal.length,
+    transcriptHash: toHex(journal.transcript.hash()),
+    stepCount: view.steps.size,
+    steps,
+    sleeps: (view.end ? [] : [...view.wakeTimes.values()])
+      .slice(0, MAX_LISTED)
+      .map((ms) => ({ until: new Date(ms).toISOString() })),
+    streams: [...view.streams]
+      .slice(0, MAX_LISTED)
+      .map(([name, { closed }]) => ({ name, closed: closed !== undefined })),
+  };
+  const run = await new Presenter(open, 'all').run();
+  const withoutData = new Presenter(open, 'none');
+  const shownHooks = await Promise.all(hooks.slice(0, MAX_LISTED).map((hook) => withoutData.hook(hook)));
+  return {
+    ...lineOf(run),
+    workflowId: run.workflowName,
+    deploymentId: run.deploymentId,
+    input: showAsJson(run.input),
+    ...resultOf(run),
+    ...facts,
+    hooks: shownHooks.map(({ hookId, token, isWebhook = false }) => ({ hookId, token, webhook: isWebhook })),
+  };
+}

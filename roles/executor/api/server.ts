@@ -1,0 +1,79 @@
+import websocket from '@fastify/websocket';
+import { workflowDisplayName } from '@workflow/utils/parse-name';
+import type { FastifyInstance } from 'fastify';
+import { MAX_BUNDLE_BYTES } from '../../../core/engine/bundle.ts';
+import { WORLD_PATH } from '../../../core/engine/world/calls.ts';
+import { FreeholdError } from '../../../core/node/errors.ts';
+import { authorize, createServer } from '../../../core/node/http.ts';
+import { MAX_FRAME_BYTES, rpcOverSocket } from '../../../core/node/rpc-socket.ts';
+import { NO_BYTES, toHex } from '../../../core/protocol/bytes.ts';
+import type { Deployment } from '../deployments.ts';
+import type { Workers } from '../queue/workers.ts';
+import { openSession } from '../world-service.ts';
+import { addRunRoutes, type ApiParts } from './run-routes.ts';
+import { addWebhookRoute } from './webhook-route.ts';
+
+/** Finds an app whose machine vanished. It never interrupts one that is merely busy with a long step. */
+const KEEP_ALIVE_MS = 10_000;
+
+export interface Deployed {
+  deploymentId: string;
+  workflows: string[];
+}
+
+export function describeDeployment({ infohash, workflows }: Deployment): Deployed {
+  return { deploymentId: toHex(infohash), workflows: workflows.map(workflowDisplayName).sort() };
+}
+
+export async function deploy(
+  { node, deployments }: ApiParts,
+  workers: Workers | undefined,
+  packed: Uint8Array,
+): Promise<Deployed> {
+  if (!workers) {
+    throw new FreeholdError(
+      'REQUEST_INVALID',
+      "This executor is embedded in an app, and runs only that app's workflows.",
+    );
+  }
+  node.health.assertRoom();
+  const deployed = describeDeployment(
+    await deployments.deploy(packed, (id, bundle) => workers.tryOut(id, bundle)),
+  );
+  node.log.info(deployed, 'A bundle was deployed.');
+  return deployed;
+}
+
+/** Everything under /v1 needs the node's token. */
+export async function createApi(parts: ApiParts, workers: Workers | undefined): Promise<FastifyInstance> {
+  const { node } = parts;
+  const server = createServer(node);
+  await server.register(websocket, {
+    options: { maxPayload: MAX_FRAME_BYTES },
+    preClose(done): void {
+      for (const client of server.websocketServer.clients) client.terminate();
+      server.websocketServer.close(() => done());
+    },
+  });
+  if (workers) addWebhookRoute(server, parts, workers);
+
+  await server.register((api, _options, done) => {
+    api.addHook('onRequest', (request, _reply, next) => {
+      authorize(request, node);
+      next();
+    });
+    addRunRoutes(api, parts);
+    api.post('/v1/deployments', { bodyLimit: MAX_BUNDLE_BYTES }, async ({ body }, reply) => {
+      return reply.code(201).send(await deploy(parts, workers, body instanceof Uint8Array ? body : NO_BYTES));
+    });
+    api.get(WORLD_PATH, { websocket: true }, (socket, request) => {
+      request.socket.setKeepAlive(true, KEEP_ALIVE_MS);
+      const session = openSession(parts, (delivery) => peer.call('deliver', delivery));
+      const lost = (): FreeholdError => new FreeholdError('HOST_UNREACHABLE', 'The app has disconnected.');
+      const peer = rpcOverSocket(socket, session.handler, { lost, pausesReading: true });
+      socket.on('close', () => session.close());
+    });
+    done();
+  });
+  return server;
+}

@@ -1,0 +1,52 @@
+import { WORKFLOW_ROUTE_BASE } from '@workflow/utils';
+import type { FastifyInstance } from 'fastify';
+import { FreeholdError } from '../../../core/node/errors.ts';
+import type { Workers } from '../queue/workers.ts';
+import { hookNotFound } from '../runs/transitions.ts';
+import type { WorldParts } from '../world-service.ts';
+
+/** How long a caller waits for a workflow that answers its webhook itself. */
+const RESPONSE_DEADLINE_MS = 300_000;
+const FRAMING_HEADERS = new Set(['connection', 'content-length', 'keep-alive', 'transfer-encoding']);
+
+/** Serves `createWebhook()` for bundles, through the SDK in the run's own worker. The token is the credential. */
+export function addWebhookRoute(server: FastifyInstance, { queries }: WorldParts, workers: Workers): void {
+  server.all(`${WORKFLOW_ROUTE_BASE}/webhook/:token`, async (request, reply) => {
+    const { token } = request.params as { token: string };
+    const hook = await queries.getHookByToken({ token, resolveData: 'none' });
+    const code = await queries.read(hook.runId, 'none', (_, { journal }) => journal.manifest.body.code);
+    if (!hook.isWebhook || code.type !== 'bundle') throw hookNotFound();
+
+    const { method, body, raw } = request;
+    const url = URL.parse(request.url, `${request.protocol}://${request.host}`)?.href;
+    if (!url) throw new FreeholdError('REQUEST_INVALID', 'The Host header is malformed.');
+    const headers = Object.entries(raw.headersDistinct).flatMap(([name, values = []]) =>
+      values.map((value): [string, string] => [name, value]),
+    );
+    const sent = {
+      token,
+      url,
+      method,
+      headers,
+      body: body instanceof Uint8Array ? new Uint8Array(body) : undefined,
+    };
+
+    let deadline: NodeJS.Timeout | undefined;
+    const tooLate = new Promise<never>((_, reject) => {
+      const error = new FreeholdError(
+        'TIMED_OUT',
+        `The workflow did not answer within ${RESPONSE_DEADLINE_MS} ms.`,
+      );
+      deadline = setTimeout(reject, RESPONSE_DEADLINE_MS, error);
+    });
+    const response = await Promise.race([
+      workers.use(code, (worker) => worker.webhook(sent)),
+      tooLate,
+    ]).finally(() => clearTimeout(deadline));
+
+    for (const [name, value] of response.headers) if (!FRAMING_HEADERS.has(name)) reply.header(name, value);
+    return reply
+      .code(response.status)
+      .send(response.body.length > 0 ? Buffer.from(response.body) : undefined);
+  });
+}

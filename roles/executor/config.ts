@@ -1,0 +1,17 @@
+import { z } from 'zod';
+import { nodeSettings } from '../../core/node/config.ts';
+
+/** Apart from index.ts, so that reading a config loads no executor. */
+export const executorSettings = z.strictObject({
+  host: z.string().min(1).default('127.0.0.1'),
+  port: z.int().min(0).max(65_535).default(0),
+  concurrency: z.int().min(1).max(10_000).default(128),
+  max_backlog: z.int().min(1).default(1_000_000),
+  max_events_per_run: z.int().min(10).max(10_000_000).default(250_000),
+  vm: z.enum(['node', 'quickjs']).default('node'),
+  drain_seconds: z.int().min(0).max(3600).default(5),
+});
+export type ExecutorSettings = z.infer<typeof executorSettings>;
+
+export const executorConfig = z.strictObject({ ...nodeSettings, executor: executorSettings.prefault({}) });
+export type ExecutorConfig = z.infer<typeof executorConfig>;

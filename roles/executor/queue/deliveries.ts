@@ -1,0 +1,92 @@
+import { randomUUID } from 'node:crypto';
+import { EventEmitter } from 'node:events';
+import { Counter } from 'prom-client';
+import type { Outcome } from '../../../core/engine/world/delivery.ts';
+import { FreeholdError } from '../../../core/node/errors.ts';
+import type { Node } from '../../../core/node/node.ts';
+import type { OpenRun } from '../runs/open-runs.ts';
+import type { Hosts } from './hosts.ts';
+import type { Message } from './mailbox.ts';
+
+export interface InFlight {
+  readonly runId: string;
+  /** Its calls that are waiting on other runs. */
+  waits: number;
+  /** Whether the node failed one of its calls, in which case its own failure is not held against the run. */
+  wasLetDown: boolean;
+}
+
+export type Result = { outcome: Outcome } | { error: FreeholdError; isRunsFault: boolean };
+
+/** The deliveries under way, and the limit on how many of them may be working at once. */
+export class Deliveries extends EventEmitter<{ slot: []; idle: [] }> {
+  readonly #hosts: Hosts;
+  readonly #concurrency: number;
+  readonly #inFlight = new Map<string, InFlight>();
+  readonly #results: Counter<'outcome'>;
+  #waiting = 0;
+
+  constructor(node: Node, hosts: Hosts, concurrency: number) {
+    super();
+    this.#hosts = hosts;
+    this.#concurrency = concurrency;
+    this.#results = new Counter({
+      name: 'freehold_deliveries_total',
+      help: 'Queue messages handed to workflow code, by outcome.',
+      labelNames: ['outcome'],
+      registers: [node.metrics],
+    });
+  }
+
+  get size(): number {
+    return this.#inFlight.size;
+  }
+
+  get hasSlot(): boolean {
+    return this.#inFlight.size - this.#waiting < this.#concurrency;
+  }
+
+  get(id: string): InFlight | undefined {
+    return this.#inFlight.get(id);
+  }
+
+  /** Takes a slot at once. Never rejects. */
+  async deliver(run: OpenRun, { id: messageId, payload, strikes }: Message): Promise<Result> {
+    const id = randomUUID();
+    const delivery: InFlight = { runId: run.id, waits: 0, wasLetDown: false };
+    const { code, workflow } = run.journal.manifest.body;
+    this.#inFlight.set(id, delivery);
+    try {
+      const outcome = await this.#hosts.deliver(code, {
+        id,
+        messageId,
+        attempt: strikes + 1,
+        workflow,
+        payload,
+      });
+      this.#results.inc({ outcome: 'done' });
+      return { outcome };
+    } catch (thrown) {
+      const error = FreeholdError.from(thrown);
+      this.#results.inc({ outcome: 'failed' });
+      return { error, isRunsFault: error.code === 'DELIVERY_FAILED' && !delivery.wasLetDown };
+    } finally {
+      this.#inFlight.delete(id);
+      if (delivery.waits > 0) this.#waiting--;
+      if (this.#inFlight.size === 0) this.emit('idle');
+    }
+  }
+
+  /** Lends out a delivery's slot while it waits for another run, which may need that very slot. */
+  async whileWaiting<T>(id: string, wait: () => Promise<T>): Promise<T> {
+    const delivery = this.#inFlight.get(id);
+    if (!delivery) return wait();
+    if (delivery.waits++ === 0) this.#waiting++;
+    this.emit('slot');
+    try {
+      return await wait();
+    } finally {
+      if (--delivery.waits === 0 && this.#inFlight.has(id)) this.#waiting--;
+    }
+  }
+}

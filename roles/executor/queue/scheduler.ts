@@ -1,0 +1,246 @@
+import { EventEmitter } from 'node:events';
+import { Gauge } from 'prom-client';
+import type { Params } from '../../../core/engine/world/calls.ts';
+import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
+import type { Node } from '../../../core/node/node.ts';
+import { MAX_OPEN } from '../../../core/protocol/entry.ts';
+import type { Code } from '../../../core/protocol/manifest.ts';
+import type { Endings } from '../runs/endings.ts';
+import type { OpenRun, OpenRuns } from '../runs/open-runs.ts';
+import type { Agenda } from './agenda.ts';
+import { Backlog } from './backlog.ts';
+import type { Deliveries, Result } from './deliveries.ts';
+import type { Hosts } from './hosts.ts';
+import { laneOf } from './lanes.ts';
+import { isPlainWake, Mailbox, type Message, newMessage } from './mailbox.ts';
+
+/** Runs that may wait in memory for a slot. Newcomers get only half, so those waiting on disk go first. */
+const MAX_READY_RUNS = 1024;
+const MAX_MESSAGES_PER_RUN = 2 * MAX_OPEN;
+/** A run with nothing to do for longer than this leaves memory. */
+const PARK_AFTER_MS = 3000;
+const MAX_TIMER_MS = 30_000;
+const MAX_DATE_MS = 8.64e15;
+const FIRST_RETRY_MS = 100;
+const MAX_RETRY_MS = 30_000;
+/** For a host whose clock is behind, and which therefore found a sleep not yet over. */
+const SLEEP_RECHECK_MS = 100;
+
+export interface SchedulerParts {
+  node: Node;
+  runs: OpenRuns;
+  agenda: Agenda;
+  hosts: Hosts;
+  deliveries: Deliveries;
+  endings: Endings;
+  maxBacklog: number;
+}
+
+/** Gives active runs their turns, round robin, and parks the others in the agenda. */
+export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [] }> {
+  readonly backlog = new Backlog();
+  readonly #parts: SchedulerParts;
+  readonly #mailboxes = new Map<string, Mailbox>();
+  /** The mailboxes with ready messages, in the order of their turns. */
+  readonly #turns = new Set<Mailbox>();
+  #isPumpDue = false;
+
+  constructor(parts: SchedulerParts) {
+    super();
+    this.#parts = parts;
+    parts.deliveries.on('slot', () => this.#pumpSoon());
+    parts.node.health.on('change', () => this.#pumpSoon());
+    const waiting = (): number => this.#turns.size + this.backlog.total;
+    new Gauge({
+      name: 'freehold_waiting_runs',
+      help: 'Runs that are ready, and wait for a free slot or for a host.',
+      registers: [parts.node.metrics],
+      collect(): void {
+        this.set(waiting());
+      },
+    });
+  }
+
+  get hasRoom(): boolean {
+    return this.#turns.size < MAX_READY_RUNS;
+  }
+
+  assertRoomFor(code: Code): void {
+    const { maxBacklog } = this.#parts;
+    if (this.backlog.of(laneOf(code)) < maxBacklog) return;
+    throw new FreeholdError(
+      'EXECUTOR_BUSY',
+      `${maxBacklog} runs are already waiting for their turn. Try again later.`,
+    );
+  }
+
+  /** Asks for a replay. Call in the tick of the append that needs it. */
+  wake(run: OpenRun, key?: string): void {
+    this.#post(this.#mailboxOf(run), newMessage({ runId: run.id }, 0, { key }));
+  }
+
+  /** Like `wake`, for a run that has already waited in the agenda. */
+  resume(run: OpenRun): void {
+    this.#post(this.#mailboxOf(run, true), newMessage({ runId: run.id }, 0), true);
+  }
+
+  /** Takes a message from the SDK, and returns its id. */
+  enqueue(run: OpenRun, { payload, key, delaySeconds = 0 }: Params<'queue'>['messages'][number]): string {
+    const nowMs = Date.now();
+    let dueAtMs = nowMs + delaySeconds * 1000;
+    if ('waitContinuation' in payload && payload.waitContinuation) {
+      // The SDK rounds to seconds and hops daily. The journal knows the very millisecond.
+      dueAtMs = run.view.wakeTimes.has(payload.waitContinuation.correlationId) ? Infinity : nowMs;
+      for (const wakeAtMs of run.view.wakeTimes.values()) dueAtMs = Math.min(dueAtMs, wakeAtMs);
+      if (payload.waitContinuation.attempt > 0 && dueAtMs <= nowMs) dueAtMs = nowMs + SLEEP_RECHECK_MS;
+      // Keyed by time, because the SDK's key could stand for a message that is set for a later sleep.
+      key = `sleep-until-${dueAtMs}`;
+    }
+    const mailbox = this.#mailboxOf(run);
+    if (mailbox.delayed.size + mailbox.ready.length >= MAX_MESSAGES_PER_RUN) {
+      throw new FreeholdError(
+        'EXECUTOR_BUSY',
+        `A run may have at most ${MAX_MESSAGES_PER_RUN} messages waiting.`,
+      );
+    }
+    return this.#post(mailbox, newMessage(payload, dueAtMs, { key })).id;
+  }
+
+  /** Drops all messages. Their runs stay active in the agenda, so the next start replays them. */
+  close(): void {
+    for (const mailbox of this.#mailboxes.values()) mailbox.clear();
+    this.#turns.clear();
+  }
+
+  #mailboxOf(run: OpenRun, hasWaited = false): Mailbox {
+    const existing = this.#mailboxes.get(run.id);
+    if (existing) return existing;
+    const mailbox = new Mailbox(run);
+    this.#mailboxes.set(run.id, mailbox);
+    this.#parts.runs.retain(run);
+    this.#parts.agenda.activate(run.id, mailbox.lane);
+    // No delivery is under way, so an owned step is half-fired. Under any other id the SDK would wait out its lease.
+    for (const id of new Set(run.view.owners.values())) {
+      this.#schedule(mailbox, newMessage({ runId: run.id }, 0, { id }), hasWaited);
+    }
+    return mailbox;
+  }
+
+  /** Returns the message that will do the job, which may be an earlier one. */
+  #post(mailbox: Mailbox, message: Message, hasWaited = false): Message {
+    const twin = message.key === undefined ? undefined : mailbox.keys.get(message.key);
+    if (twin) return twin;
+    const last = mailbox.ready.at(-1);
+    if (
+      last &&
+      isPlainWake(last) &&
+      isPlainWake(message) &&
+      message.dueAtMs <= Date.now() &&
+      !mailbox.run.view.end
+    )
+      return last;
+    if (message.key !== undefined) mailbox.keys.set(message.key, message);
+    this.#schedule(mailbox, message, hasWaited);
+    return message;
+  }
+
+  #schedule(mailbox: Mailbox, message: Message, hasWaited = false): void {
+    const { node, hosts } = this.#parts;
+    if (node.closing.aborted) return;
+    const isDue = message.dueAtMs <= Date.now();
+    const mayWaitHere =
+      hasWaited || mailbox.isBusy || message.failures > 0 || this.#turns.size < MAX_READY_RUNS / 2;
+    mailbox.delayed.delete(message);
+    if (isDue && mayWaitHere && hosts.serves(mailbox.lane)) {
+      mailbox.ready.push(message);
+      this.#turns.add(mailbox);
+      this.#pumpSoon();
+    } else {
+      // One that is due but cannot be taken is normally parked before its timer fires.
+      const delayMs = isDue ? PARK_AFTER_MS : Math.min(message.dueAtMs - Date.now(), MAX_TIMER_MS);
+      message.timer = setTimeout(() => this.#schedule(mailbox, message), delayMs).unref();
+      mailbox.delayed.add(message);
+    }
+    this.#review(mailbox);
+  }
+
+  /** Deferred, so that wakes from one tick fold into one delivery. */
+  #pumpSoon(): void {
+    if (this.#isPumpDue) return;
+    this.#isPumpDue = true;
+    queueMicrotask(() => {
+      this.#isPumpDue = false;
+      this.#pump();
+    });
+  }
+
+  #pump(): void {
+    const { node, deliveries } = this.#parts;
+    // A mailbox that is added again goes to the back, and the loop comes round to it.
+    for (const mailbox of this.#turns) {
+      if (!deliveries.hasSlot || node.health.problem || node.closing.aborted) break;
+      const message = mailbox.ready.shift();
+      this.#turns.delete(mailbox);
+      if (mailbox.ready.length > 0) this.#turns.add(mailbox);
+      if (!message) continue;
+      // This very delivery may begin another sleep that ends at the same time.
+      if ('waitContinuation' in message.payload) mailbox.forget(message);
+      mailbox.running++;
+      void deliveries.deliver(mailbox.run, message).then((result) => this.#finish(mailbox, message, result));
+    }
+    if (this.hasRoom) this.emit('room');
+  }
+
+  #finish(mailbox: Mailbox, message: Message, result: Result): void {
+    const { node } = this.#parts;
+    let delayMs: number | undefined;
+    if ('error' in result) {
+      delayMs = Math.min(FIRST_RETRY_MS * 2 ** message.failures++, MAX_RETRY_MS);
+      if (result.isRunsFault) message.strikes++;
+      const fields = { runId: mailbox.run.id, code: result.error.code, retryInMs: delayMs };
+      if (!node.closing.aborted) node.log.warn(fields, `A delivery failed: ${result.error.message}`);
+    } else if (result.outcome.timeoutSeconds !== undefined) {
+      delayMs = result.outcome.timeoutSeconds * 1000;
+      message.failures = message.strikes = 0;
+    }
+
+    if (delayMs === undefined) mailbox.forget(message);
+    else this.#schedule(mailbox, Object.assign(message, { dueAtMs: Date.now() + delayMs }));
+    mailbox.running--;
+    this.#review(mailbox);
+    this.#pumpSoon();
+  }
+
+  /** Parks a run that has nothing to do soon, or nobody to do it. */
+  #review(mailbox: Mailbox): void {
+    mailbox.version++;
+    if (mailbox.run.view.end) mailbox.clear();
+    if (mailbox.isBusy || this.#parts.node.closing.aborted) return;
+    const waitMs = mailbox.nextDueAtMs - Date.now();
+    const staysActive = (waitMs > 0 && waitMs <= PARK_AFTER_MS) || mailbox.hasFailingMessage;
+    if (staysActive && this.#parts.hosts.serves(mailbox.lane)) return;
+    this.#park(mailbox).catch((error: unknown) => {
+      this.#parts.node.log.debug({ runId: mailbox.run.id, reason: messageOf(error) }, 'A run stays active.');
+    });
+  }
+
+  async #park(mailbox: Mailbox): Promise<void> {
+    const { node, runs, agenda, endings } = this.#parts;
+    const { run, lane, version } = mailbox;
+    const [previous] = await Promise.all([agenda.appointmentOf(run.id), run.journal.durable()]);
+    if (mailbox.version !== version || node.closing.aborted) return;
+
+    const dueAtMs = Math.ceil(Math.max(0, mailbox.nextDueAtMs));
+    const next =
+      dueAtMs === Infinity
+        ? undefined
+        : { runId: run.id, lane, dueAtMs: dueAtMs ? Math.min(dueAtMs, MAX_DATE_MS) : Date.now() };
+    mailbox.clear();
+    this.#mailboxes.delete(run.id);
+    if (run.view.end) endings.conclude(run);
+    agenda.deactivate(run.id, previous, next);
+    runs.release(run);
+    if (next && next.dueAtMs <= Date.now()) this.backlog.add(lane);
+    if (next) this.emit('parked', next.dueAtMs);
+  }
+}

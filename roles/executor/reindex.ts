@@ -1,0 +1,64 @@
+import type { Journals } from '../../core/journal/journals.ts';
+import type { Store } from '../../core/journal/store.ts';
+import { codeOf, messageOf } from '../../core/node/errors.ts';
+import type { Logger } from '../../core/node/node.ts';
+import { uint } from '../../core/protocol/codec.ts';
+import type { Agenda } from './queue/agenda.ts';
+import { laneOf } from './queue/lanes.ts';
+import type { Endings } from './runs/endings.ts';
+import type { HookTokens } from './runs/hook-tokens.ts';
+import type { OpenRuns } from './runs/open-runs.ts';
+
+/** Raised whenever an index changes shape. Indexes need no migration, since they are rebuilt. */
+const INDEX_FORMAT = 1;
+const RUNS_AT_ONCE = 32;
+
+export interface ReindexParts {
+  log: Logger;
+  store: Store;
+  journals: Journals;
+  runs: OpenRuns;
+  tokens: HookTokens;
+  endings: Endings;
+  agenda: Agenda;
+}
+
+/** Rebuilds every index from the journals, if asked to or if the last rebuild did not finish. */
+export async function ensureIndexes(parts: ReindexParts, { rebuild }: { rebuild: boolean }): Promise<void> {
+  const { log, store, journals } = parts;
+  const marks = store.tables.table('index/format', uint);
+  if (!rebuild && (await marks.get('complete')) === INDEX_FORMAT) return;
+
+  store.tables.drop('index/');
+  let count = 0;
+  let unreadable = 0;
+  for (
+    let ids = await journals.ids({ limit: RUNS_AT_ONCE });
+    ids.length > 0;
+    ids = await journals.ids({ after: ids.at(-1), limit: RUNS_AT_ONCE })
+  ) {
+    const indexed = ids.map((runId) =>
+      indexRun(parts, runId).catch((error: unknown) => {
+        unreadable++;
+        log.error({ runId, code: codeOf(error) }, `A run was left out of the indexes: ${messageOf(error)}`);
+      }),
+    );
+    count += (await Promise.all(indexed)).length;
+  }
+  // Left unmarked, so that a run that has been restored by the next start is not forgotten.
+  if (unreadable === 0) marks.put('complete', INDEX_FORMAT);
+  await store.sync();
+  if (count > 0) log.info({ runs: count, unreadable }, 'The indexes were rebuilt from the journals.');
+}
+
+async function indexRun({ runs, tokens, endings, agenda }: ReindexParts, runId: string): Promise<void> {
+  const run = await runs.acquire(runId);
+  if (!run) return;
+  for (const hook of run.view.hooks.values()) {
+    if (run.view.holdsToken(hook, Date.now())) tokens.add({ run, hook });
+  }
+  // A journal cannot say whether its last input was acted on. One replay finds out, and parks the run again.
+  if (run.view.end) endings.conclude(run);
+  else agenda.book({ runId, lane: laneOf(run.journal.manifest.body.code), dueAtMs: 0 });
+  runs.release(run);
+}

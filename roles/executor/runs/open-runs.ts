@@ -1,0 +1,185 @@
+import { type WorkflowRun, WorkflowRunBaseSchema } from '@workflow/world';
+import { Gauge } from 'prom-client';
+import type { Journal } from '../../../core/journal/journal.ts';
+import type { Genesis, Journals } from '../../../core/journal/journals.ts';
+import type { Store } from '../../../core/journal/store.ts';
+import { Streams } from '../../../core/journal/streams.ts';
+import type { Table } from '../../../core/journal/tables.ts';
+import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
+import { KeyedLock } from '../../../core/node/keyed-lock.ts';
+import type { Node } from '../../../core/node/node.ts';
+import { text, versioned } from '../../../core/protocol/codec.ts';
+import type { Entry } from '../../../core/protocol/entry.ts';
+import { Presenter } from './presenter.ts';
+import { RunView } from './run-view.ts';
+
+const IDLE_MS = 2000;
+const MAX_IDLE_RUNS = 256;
+const summaryJson = versioned('run summary', 1, text(1024 * 1024));
+
+export interface OpenRun {
+  readonly id: string;
+  readonly journal: Journal;
+  readonly view: RunView;
+  readonly streams: Streams;
+}
+
+export const runNotFound = (runId: string): FreeholdError =>
+  new FreeholdError('RUN_NOT_FOUND', `There is no run ${JSON.stringify(runId)}.`);
+
+/** The runs in memory. A run is open while anyone holds it, and a little longer; a dormant one costs only disk. */
+export class OpenRuns {
+  readonly #node: Node;
+  readonly #store: Store;
+  readonly #journals: Journals;
+  /** A closed run without its payloads. Deleted ahead of any append, so one that exists is exact. */
+  readonly #summaries: Table<string>;
+  readonly #open = new Map<string, { run: OpenRun; holders: number }>();
+  /** Since when each run has had no holder, oldest first. */
+  readonly #idle = new Map<string, number>();
+  /** Opening, creating and closing a run never overlap. */
+  readonly #transitions = new KeyedLock();
+  readonly #closing = new Set<Promise<void>>();
+  readonly #sweeper: NodeJS.Timeout;
+  #isClosed = false;
+
+  constructor(node: Node, store: Store, journals: Journals) {
+    this.#node = node;
+    this.#store = store;
+    this.#journals = journals;
+    this.#summaries = store.tables.table('index/summary', summaryJson);
+    this.#sweeper = setInterval(() => this.#sweep(), IDLE_MS / 2).unref();
+    const open = this.#open;
+    new Gauge({
+      name: 'freehold_open_runs',
+      help: 'Runs whose journals are in memory.',
+      registers: [node.metrics],
+      collect(): void {
+        this.set(open.size);
+      },
+    });
+  }
+
+  async use<T>(runId: string, task: (run: OpenRun) => Promise<T> | T): Promise<T> {
+    const run = await this.acquire(runId);
+    if (!run) throw runNotFound(runId);
+    try {
+      return await task(run);
+    } finally {
+      this.release(run);
+    }
+  }
+
+  /** The caller releases the run. */
+  async acquire(runId: string): Promise<OpenRun | undefined> {
+    return this.#hold(runId) ?? this.#transitions.run(runId, () => this.#holdOrLoad(runId));
+  }
+
+  /** Like `acquire`, but creates the run if there is none. `onCreate` is called before anyone else can see it. */
+  create(
+    runId: string,
+    genesis: Genesis,
+    onCreate: (run: OpenRun) => void,
+  ): Promise<{ run: OpenRun; created: boolean }> {
+    return this.#transitions.run(runId, async () => {
+      const existing = await this.#holdOrLoad(runId);
+      if (existing) return { run: existing, created: false };
+      const view = new RunView();
+      const run = this.#admit(
+        await this.#journals.create(runId, genesis, (entry) => view.observe(entry)),
+        view,
+      );
+      onCreate(run);
+      return { run, created: true };
+    });
+  }
+
+  /** Adds a hold on a run that the caller already holds. */
+  retain(run: OpenRun): void {
+    this.#hold(run.id);
+  }
+
+  release(run: OpenRun): void {
+    const slot = this.#open.get(run.id);
+    if (!slot || --slot.holders > 0) return;
+    this.#idle.set(run.id, performance.now());
+    if (this.#idle.size > MAX_IDLE_RUNS) this.#sweep();
+  }
+
+  /** The run without its payloads, if that can be had without opening its journal. */
+  async summaryOf(runId: string): Promise<WorkflowRun | undefined> {
+    const json = this.#open.has(runId) ? undefined : await this.#summaries.get(runId);
+    return json === undefined ? undefined : (WorkflowRunBaseSchema.parse(JSON.parse(json)) as WorkflowRun);
+  }
+
+  /** For a change that appends nothing. */
+  forgetSummary(run: OpenRun): void {
+    this.#summaries.delete(run.id);
+  }
+
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    clearInterval(this.#sweeper);
+    for (const runId of this.#open.keys()) this.#close(runId);
+    await Promise.all(this.#closing);
+  }
+
+  #hold(runId: string): OpenRun | undefined {
+    const slot = this.#open.get(runId);
+    if (slot && slot.holders++ === 0) this.#idle.delete(runId);
+    return slot?.run;
+  }
+
+  async #holdOrLoad(runId: string): Promise<OpenRun | undefined> {
+    const held = this.#hold(runId);
+    if (held) return held;
+    if (this.#isClosed) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
+    // After a failed write, a core may show blocks that are not on the disk.
+    this.#node.health.assertIntact();
+
+    const view = new RunView();
+    let isSummarised = false;
+    const journal = await this.#journals.open(runId, (entry: Entry) => {
+      if (isSummarised) this.#summaries.delete(runId);
+      isSummarised = false;
+      view.observe(entry);
+    });
+    isSummarised = true;
+    return journal && this.#admit(journal, view);
+  }
+
+  #admit(journal: Journal, view: RunView): OpenRun {
+    const run = {
+      id: journal.runId,
+      journal,
+      view,
+      streams: new Streams(this.#store, journal, view.streams),
+    };
+    this.#open.set(run.id, { run, holders: 1 });
+    return run;
+  }
+
+  #sweep(): void {
+    for (const [runId, since] of this.#idle) {
+      if (this.#idle.size <= MAX_IDLE_RUNS && performance.now() - since < IDLE_MS) return;
+      this.#close(runId);
+    }
+  }
+
+  #close(runId: string): void {
+    const run = this.#open.get(runId)?.run;
+    this.#open.delete(runId);
+    this.#idle.delete(runId);
+    if (!run) return;
+    const closed = this.#transitions.run(runId, async () => {
+      try {
+        await run.journal.close();
+        this.#summaries.put(runId, JSON.stringify(await new Presenter(run, 'none').run()));
+      } catch (error) {
+        this.#node.log.debug({ runId, reason: messageOf(error) }, 'A run was closed without a summary.');
+      }
+      this.#closing.delete(closed);
+    });
+    this.#closing.add(closed);
+  }
+}

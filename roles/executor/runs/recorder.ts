@@ -1,0 +1,337 @@
+import type {
+  AnyEventRequest,
+  BatchEventItemResult,
+  EventBatchResult,
+  EventRequestOfType,
+  EventResult,
+  RunCreatedEventRequest,
+} from '@workflow/world';
+import { Counter } from 'prom-client';
+import type { Params } from '../../../core/engine/world/calls.ts';
+import { ERRORS, FreeholdError } from '../../../core/node/errors.ts';
+import type { Node } from '../../../core/node/node.ts';
+import type { Op, Operation } from '../../../core/protocol/entry.ts';
+import type { Deployments } from '../deployments.ts';
+import type { Scheduler } from '../queue/scheduler.ts';
+import type { Endings } from './endings.ts';
+import { type Founder, genesisOf } from './genesis.ts';
+import type { Holder, HookTokens } from './hook-tokens.ts';
+import type { OpenRun, OpenRuns } from './open-runs.ts';
+import { eventsBetween, slotOf } from './paging.ts';
+import { Presenter } from './presenter.ts';
+import {
+  assertNewCall,
+  type Decision,
+  Payloads,
+  prepare,
+  prepareHook,
+  type Transition,
+} from './transitions.ts';
+
+type EventType = AnyEventRequest['eventType'];
+
+/**
+ * Answered to a run's own delivery before they are durable. Nothing leaves on their account: the next
+ * step's start waits for the disk, and so shares a commit with them.
+ */
+const PIPELINED = new Set<EventType>([
+  'run_started',
+  'step_created',
+  'step_completed',
+  'wait_created',
+  'wait_completed',
+]);
+/** These give the orchestrator something new to act on. */
+const INPUTS = new Set<EventType>(['step_completed', 'step_failed', 'wait_completed', 'hook_received']);
+const NOT_IN_BATCHES = new Set<EventType>([
+  'run_created',
+  'run_started',
+  'run_cancelled',
+  'hook_created',
+  'hook_disposed',
+  'attr_set',
+]);
+/** Outcomes of work under way, which are recorded even when the disk is low or the run is at its limit. */
+const OUTCOMES = new Set<EventType>([
+  'step_completed',
+  'step_failed',
+  'step_retrying',
+  'run_completed',
+  'run_failed',
+  'run_cancelled',
+]);
+
+/** Who asks for a write. */
+export interface Writer {
+  /** Whether it is a delivery of the run that it writes to. */
+  isOwnDelivery: boolean;
+  /** Throws once the executor has given up on that delivery. */
+  assertCurrent(): void;
+}
+
+export const OUTSIDER: Writer = { isOwnDelivery: false, assertCurrent: () => undefined };
+
+export interface RecorderParts extends Founder {
+  node: Node;
+  runs: OpenRuns;
+  tokens: HookTokens;
+  endings: Endings;
+  scheduler: Scheduler;
+  deployments: Deployments;
+  maxEvents: number;
+}
+
+/** The only writer of SDK events: decides, appends, waits for the disk where it must, and answers. */
+export class Recorder {
+  readonly #parts: RecorderParts;
+  readonly #recorded: Counter<'type'>;
+
+  constructor(parts: RecorderParts) {
+    this.#parts = parts;
+    this.#recorded = new Counter({
+      name: 'freehold_entries_total',
+      help: 'SDK events recorded, by entry type.',
+      labelNames: ['type'],
+      registers: [parts.node.metrics],
+    });
+  }
+
+  async create(params: Params<'events.create'>, writer: Writer): Promise<EventResult> {
+    const { runId, event } = params;
+    this.#assertWritable(event.eventType);
+    if (event.eventType === 'run_created') return this.#createRun(params, event);
+
+    return this.#parts.runs.use(runId, async (run) => {
+      const sinceSlot = slotOf(params.sinceCursor);
+      const payloads = new Payloads(run.journal.sealer);
+      const { slot, appended } = await this.#refusingDurably(run, async () => {
+        if (event.eventType === 'hook_created') return this.#createHook(run, event, payloads, writer);
+        const decide = await prepare(event, payloads, params.resumeId);
+        return this.#commit(run, event, decide(run.view, Date.now()), writer);
+      });
+
+      const presenter = new Presenter(run, params.resolveData, payloads.known);
+      const result: EventResult = await this.#outcome(run, presenter, event, slot);
+      if (event.eventType === 'step_started' && appended > 1) result.stepCreated = true;
+
+      // The log that a replay is missing: all of it, what came after its cursor, or the slots it was bumped over.
+      const preloads = event.eventType === 'run_started' && !params.skipPreload;
+      const [after, last] =
+        preloads || sinceSlot !== undefined
+          ? [sinceSlot ?? 0, run.view.events.length]
+          : [params.eventCount, slot - appended];
+      if (after !== undefined && (after < last || sinceSlot !== undefined)) {
+        const { data, cursor, hasMore } = await eventsBetween(presenter, after, last);
+        Object.assign(result, { events: data, cursor: cursor ?? String(after), hasMore });
+      }
+
+      if (!(writer.isOwnDelivery && PIPELINED.has(event.eventType))) await this.#settle(run, event);
+      return result;
+    });
+  }
+
+  /** The events that are accepted take consecutive slots of one block, so a crash keeps all or none. */
+  async createBatch(
+    { runId, events, resolveData }: Params<'events.createBatch'>,
+    writer: Writer,
+  ): Promise<EventBatchResult> {
+    const transitions = asBatch(events);
+    for (const { eventType } of transitions) this.#assertWritable(eventType);
+
+    return this.#parts.runs.use(runId, async (run) => {
+      const payloads = new Payloads(run.journal.sealer);
+      const prepared = await Promise.all(
+        transitions.map(async (event) => ({ event, decide: await prepare(event, payloads) })),
+      );
+      const presenter = new Presenter(run, resolveData, payloads.known);
+      const refused = new Set<string | undefined>();
+
+      writer.assertCurrent();
+      run.journal.reserve(events.length);
+      const results = prepared.map(async ({ event, decide }): Promise<BatchEventItemResult> => {
+        let slot: number;
+        try {
+          // Whoever lost the race to create a step must not start it either.
+          if (refused.has(event.correlationId))
+            throw new FreeholdError('CONFLICT', `${event.correlationId} has already been created.`);
+          ({ slot } = this.#commit(run, event, decide(run.view, Date.now()), writer));
+        } catch (thrown) {
+          const { code, message } = FreeholdError.from(thrown);
+          refused.add(event.correlationId);
+          return { status: ERRORS[code].status, error: code.toLowerCase(), message };
+        }
+        return { status: 200, ...(await this.#outcome(run, presenter, event, slot)) };
+      });
+      const [answers] = await Promise.all([Promise.all(results), this.#settle(run)]);
+      return { results: answers };
+    });
+  }
+
+  async #createRun(
+    { runId, resolveData }: Params<'events.create'>,
+    event: RunCreatedEventRequest,
+  ): Promise<EventResult> {
+    const { runs, scheduler, deployments } = this.#parts;
+    const { deploymentId, workflowName, dynamicWorkflowCode } = event.eventData;
+    const code = await deployments.codeFor(deploymentId, dynamicWorkflowCode ? undefined : workflowName);
+    scheduler.assertRoomFor(code);
+    const { run, created } = await runs.create(runId, genesisOf(runId, event, code, this.#parts), (fresh) =>
+      scheduler.wake(fresh),
+    );
+    try {
+      const outcome = created
+        ? await this.#outcome(run, new Presenter(run, resolveData), event, 1)
+        : undefined;
+      await run.journal.durable();
+      if (!outcome) throw new FreeholdError('CONFLICT', `The run ${runId} already exists.`);
+      this.#recorded.inc({ type: 'run.start' });
+      return outcome;
+    } finally {
+      runs.release(run);
+    }
+  }
+
+  async #createHook(
+    run: OpenRun,
+    event: EventRequestOfType<'hook_created'>,
+    payloads: Payloads,
+    writer: Writer,
+  ): Promise<Committed> {
+    const { tokens } = this.#parts;
+    const hook = await prepareHook(event, tokens.hash(event.eventData.token), payloads);
+    return tokens.claim(hook.tokenHash, async (holder) => {
+      const { id, argsHash, token } = hook;
+      assertNewCall(run.view, id);
+      writer.assertCurrent();
+      if (holder && !event.eventData.force) {
+        return this.#commit(
+          run,
+          event,
+          { append: [{ type: 'hook.conflict', id, argsHash, token, holder: holder.run.id }] },
+          writer,
+        );
+      }
+      const takenFrom = holder ? await this.#takeToken(holder, { runId: run.id, hookId: id }) : null;
+      assertNewCall(run.view, id);
+      const committed = this.#commit(run, event, { append: [{ ...hook, takenFrom }] }, writer);
+      const created = run.view.hooks.get(id);
+      if (created) tokens.add({ run, hook: created });
+      return committed;
+    });
+  }
+
+  /** The holder loses the token durably before the claimant gets it, so no payload can reach both. */
+  async #takeToken(
+    { run, hook }: Holder,
+    takenBy: { runId: string; hookId: string },
+  ): Promise<Op<'hook.await'>['takenFrom']> {
+    const hookId = hook.open.op.id;
+    if (!run.view.end && !run.view.hooks.get(hookId)?.disposal) {
+      this.#append(run, { type: 'hook.dispose', id: hookId, takenBy });
+      this.#parts.scheduler.wake(run);
+    }
+    await run.journal.durable();
+    this.#parts.tokens.remove({ run, hook });
+    return { runId: run.id, hookId, workflow: run.journal.manifest.body.workflow };
+  }
+
+  /** Appends, and in the same tick queues the run, so that no crash can keep the one without the other. */
+  #commit(run: OpenRun, { eventType }: AnyEventRequest, decision: Decision, writer: Writer): Committed {
+    const { scheduler, maxEvents } = this.#parts;
+    writer.assertCurrent();
+    if ('repeats' in decision) return { slot: decision.repeats, appended: 0 };
+    // A run's own deliveries are held to the limit by the SDK, which fails the run with a clear error.
+    if (run.view.events.length >= maxEvents && !writer.isOwnDelivery && !OUTCOMES.has(eventType)) {
+      throw new FreeholdError('LIMIT_EXCEEDED', `The run has reached the limit of ${maxEvents} events.`);
+    }
+    for (const op of decision.append) this.#append(run, op);
+
+    const [op] = decision.append;
+    const resume = op?.type === 'hook.receive' ? op.resume : null;
+    // The SDK follows a payload with a message under this key, but its sender may die first.
+    if (resume) scheduler.wake(run, `hook-${resume.id}`);
+    else if (op?.type === 'run.end' || (INPUTS.has(eventType) && !writer.isOwnDelivery)) scheduler.wake(run);
+    return { slot: run.view.events.length, appended: decision.append.length };
+  }
+
+  #append(run: OpenRun, op: Operation): void {
+    run.journal.append(op);
+    this.#recorded.inc({ type: op.type });
+  }
+
+  async #settle(run: OpenRun, event?: AnyEventRequest): Promise<void> {
+    const hasEnded = run.view.end !== undefined;
+    await run.journal.durable();
+    const disposed = event?.eventType === 'hook_disposed' && run.view.hooks.get(event.correlationId);
+    if (disposed) this.#parts.tokens.remove({ run, hook: disposed });
+    if (hasEnded) this.#parts.endings.conclude(run);
+  }
+
+  /** A refusal tells its reader about the entries that caused it, so they must be durable first. */
+  async #refusingDurably<T>(run: OpenRun, attempt: () => Promise<T>): Promise<T> {
+    try {
+      return await attempt();
+    } catch (error) {
+      await run.journal.durable();
+      throw error;
+    }
+  }
+
+  /** The event in `slot`, and the entity that it changed as that entity stands now. */
+  async #outcome(
+    run: OpenRun,
+    presenter: Presenter,
+    { eventType, correlationId = '' }: AnyEventRequest,
+    slot: number,
+  ): Promise<Outcome> {
+    const { steps, sleeps, hooks } = run.view;
+    const [step, sleep, hook] = [
+      steps.get(correlationId),
+      sleeps.get(correlationId),
+      hooks.get(correlationId),
+    ];
+    const isOfRun = eventType.startsWith('run_') || eventType === 'attr_set';
+    return {
+      ...(isOfRun && { run: await presenter.run(), maxEvents: this.#parts.maxEvents }),
+      ...(step && { step: await presenter.step(step) }),
+      ...(sleep && { wait: presenter.wait(sleep) }),
+      ...(hook && eventType === 'hook_created' && { hook: await presenter.hook(hook) }),
+      event: await presenter.event(slot),
+    };
+  }
+
+  #assertWritable(eventType: EventType): void {
+    const { health, closing } = this.#parts.node;
+    if (OUTCOMES.has(eventType)) return health.assertIntact();
+    health.assertRoom();
+    if (closing.aborted) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
+  }
+}
+
+interface Committed {
+  /** The slot of the event that was asked for. */
+  slot: number;
+  appended: number;
+}
+
+type Outcome = Pick<EventResult, 'run' | 'step' | 'wait' | 'hook' | 'maxEvents'> &
+  Required<Pick<EventResult, 'event'>>;
+
+/** An entity may appear once, except for a step that is created and then started. */
+function asBatch(events: AnyEventRequest[]): Transition[] {
+  const lastFor = new Map<string | undefined, EventType>();
+  for (const event of events) {
+    const { eventType, correlationId } = event;
+    const last = lastFor.get(correlationId);
+    const carriesInput = eventType === 'step_started' && event.eventData?.input !== undefined;
+    if (
+      NOT_IN_BATCHES.has(eventType) ||
+      carriesInput ||
+      (last && !(last === 'step_created' && eventType === 'step_started'))
+    ) {
+      throw new FreeholdError('REQUEST_INVALID', `A batch cannot hold this ${eventType} event.`);
+    }
+    lastFor.set(correlationId, eventType);
+  }
+  return events as Transition[];
+}

@@ -1,0 +1,151 @@
+import { StreamRecords } from '../../../core/journal/streams.ts';
+import type { Entry, Operation } from '../../../core/protocol/entry.ts';
+
+export interface StepView {
+  readonly call: Entry<'step.call'>;
+  readonly slot: number;
+  readonly status: 'pending' | 'running' | 'completed' | 'failed';
+  readonly attempt: number;
+  readonly updatedAtMs: number;
+  readonly startedAtMs?: number;
+  readonly end?: Entry<'step.end'>;
+  readonly lastError?: Entry<'step.error'>;
+}
+
+export interface SleepView {
+  readonly begin: Entry<'sleep.begin'>;
+  readonly endedAtMs?: number;
+}
+
+export interface HookView {
+  readonly open: Entry<'hook.await'>;
+  readonly slot: number;
+  readonly disposal?: Entry<'hook.dispose'>;
+}
+
+export function isEntry<T extends Operation['type']>(entry: Entry | undefined, type: T): entry is Entry<T> {
+  return entry?.op.type === type;
+}
+
+/**
+ * The SDK's view of a run, folded from the same entries as its transcript. Steps, sleeps and hooks are
+ * replaced and never changed, so one that was read stays consistent across an await.
+ */
+export class RunView {
+  /** The entries that are SDK events. An event's slot is its index plus one. */
+  readonly events: Entry[] = [];
+  readonly attributes = new Map<string, string>();
+  readonly steps = new Map<string, StepView>();
+  readonly sleeps = new Map<string, SleepView>();
+  readonly hooks = new Map<string, HookView>();
+  readonly streams = new StreamRecords();
+  /** The calls that were settled by their one entry: attribute changes and hooks that lost their token. */
+  readonly settledCalls = new Set<string>();
+  /** The slot of each hook payload, by the id that its sender gave it. */
+  readonly resumes = new Map<string, number>();
+  /** When each open sleep ends. */
+  readonly wakeTimes = new Map<string, number>();
+  /** The message that runs each inline step whose outcome is not yet recorded. */
+  readonly owners = new Map<string, string>();
+  startedAtMs: number | undefined;
+  end: Entry<'run.end'> | undefined;
+  updatedAtMs = 0;
+
+  get start(): Entry<'run.start'> {
+    return this.events[0] as Entry<'run.start'>;
+  }
+
+  /** Whether a hook still has its token: it is open, or its run ended and asked to retain it. */
+  holdsToken({ open, disposal }: HookView, nowMs: number): boolean {
+    return !disposal && (!this.end || (open.op.retainUntilMs ?? 0) > nowMs);
+  }
+
+  /** Takes entries that the transcript has accepted. */
+  observe(entry: Entry): void {
+    const { op } = entry;
+    const atMs = entry.at.physicalMs;
+    const slot = this.events.length + 1;
+    switch (op.type) {
+      case 'run.start':
+        this.#setAttributes(op.attributes, atMs);
+        break;
+      case 'run.begin':
+        this.startedAtMs = this.updatedAtMs = atMs;
+        break;
+      case 'run.end':
+        this.end = { ...entry, op };
+        this.updatedAtMs = atMs;
+        break;
+      case 'attributes.set':
+        this.#setAttributes(op.changes, atMs);
+        if (op.call) this.settledCalls.add(op.call.id);
+        break;
+      case 'step.call':
+        this.steps.set(op.id, {
+          call: { ...entry, op },
+          slot,
+          status: 'pending',
+          attempt: 0,
+          updatedAtMs: atMs,
+        });
+        break;
+      case 'step.begin': {
+        const startedAtMs = this.steps.get(op.id)?.startedAtMs ?? atMs;
+        this.#updateStep(op.id, { status: 'running', attempt: op.attempt, startedAtMs, updatedAtMs: atMs });
+        if (op.owner !== null) this.owners.set(op.id, op.owner);
+        break;
+      }
+      case 'step.end':
+        this.#updateStep(op.id, { status: 'completed', end: { ...entry, op }, updatedAtMs: atMs });
+        break;
+      case 'step.error':
+        this.#updateStep(op.id, {
+          status: op.willRetry ? 'pending' : 'failed',
+          lastError: { ...entry, op },
+          updatedAtMs: atMs,
+        });
+        break;
+      case 'sleep.begin':
+        this.sleeps.set(op.id, { begin: { ...entry, op } });
+        this.wakeTimes.set(op.id, op.wakeAtMs);
+        break;
+      case 'sleep.end':
+        update(this.sleeps, op.id, { endedAtMs: atMs });
+        this.wakeTimes.delete(op.id);
+        break;
+      case 'hook.await':
+        this.hooks.set(op.id, { open: { ...entry, op }, slot });
+        break;
+      case 'hook.conflict':
+        this.settledCalls.add(op.id);
+        break;
+      case 'hook.receive':
+        if (op.resume) this.resumes.set(op.resume.id, slot);
+        break;
+      case 'hook.dispose':
+        update(this.hooks, op.id, { disposal: { ...entry, op } });
+        break;
+      default:
+        return this.streams.observe(op);
+    }
+    this.events.push(entry);
+  }
+
+  #updateStep(id: string, change: Partial<StepView>): void {
+    update(this.steps, id, change);
+    this.owners.delete(id);
+  }
+
+  #setAttributes(changes: { key: string; value: string | null }[], atMs: number): void {
+    for (const { key, value } of changes) {
+      if (value === null) this.attributes.delete(key);
+      else this.attributes.set(key, value);
+    }
+    this.updatedAtMs = atMs;
+  }
+}
+
+function update<T>(items: Map<string, T>, id: string, change: Partial<T>): void {
+  const item = items.get(id);
+  if (item) items.set(id, { ...item, ...change });
+}
