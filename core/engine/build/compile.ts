@@ -12,6 +12,7 @@ import { toUtf8 } from '../../protocol/bytes.ts';
 import { sorted } from '../../protocol/codec.ts';
 import { packBundle } from '../bundle.ts';
 import { discover, type Discovered } from './discover.ts';
+import { flatStepCost } from './long-runs/plugin.ts';
 import { importsOf, onlyWhereNeeded, ownPackagesAsFallback, withoutOtherWorlds } from './plugins.ts';
 
 export interface Built {
@@ -69,7 +70,7 @@ export async function compile(app: string): Promise<Built> {
       ...FOR_NODE,
       plugins: compiler('step', {}),
     }),
-    bundlePart(app, found, ENGINE_ENTRY, { ...FOR_NODE, plugins: [] }),
+    bundlePart(app, found, ENGINE_ENTRY, { ...FOR_NODE, plugins: [flatStepCost(found.sdkVersion)] }),
   ]);
 
   const workflows = Object.values(manifest.workflows ?? {}).flatMap((file) => Object.values(file));

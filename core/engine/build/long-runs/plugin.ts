@@ -1,0 +1,80 @@
+// Between two steps the SDK's runtime reads the run's whole event log a dozen times, so the ten
+// thousandth step costs six times the first. In a bundle's engine, those reads consult an index instead.
+// Each edit gives the same answer as the code it replaces, whatever the log, and stands alone.
+import { readFile } from 'node:fs/promises';
+import { extname } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import type { Plugin, PluginBuild } from 'esbuild';
+
+/** The one release whose source the edits were checked against. Any other is bundled as it is. */
+export const EDITED_SDK_VERSION = '5.1.0';
+
+const LOG_INDEX = fileURLToPath(new URL(`./log-index${extname(import.meta.url)}`, import.meta.url));
+
+/** By file of @workflow/core. */
+export const EDITS: Record<string, [find: RegExp, replacement: string][]> = {
+  'runtime.js': [
+    [
+      /return events\.find\((?=\(e\) => e\.runId === runId &&\s+\(e\.eventType === 'run_completed')/g,
+      'return indexOf(events).others.find(',
+    ],
+    [
+      /eventLog\.events(?=\s+\.filter\(\(e\) => e\.eventType === 'wait_(completed|created)')/g,
+      'indexOf(eventLog.events).others',
+    ],
+    [
+      /eventLog\.events\.reduce\(\(n, e\) => \(isSealedNoopEvent\(e\) \? n : n \+ 1\), 0\)/g,
+      'eventLog.events.length - indexOf(eventLog.events).others.filter(isSealedNoopEvent).length',
+    ],
+  ],
+  'workflow.js': [
+    [
+      /knownEvents\.every\(\(event, index\) => event\.eventId === nextEvents\[index\]\.eventId\)/g,
+      '((indexOf(knownEvents).isDense && indexOf(nextEvents).isDense) || $&)',
+    ],
+  ],
+  'runtime/helpers.js': [
+    [
+      /appendUniqueEvents\(log\.events, appended\.events\)/g,
+      'appendUniqueEvents(log.events, appended.events, indexOf(log.events).ids)',
+    ],
+    [
+      /export function maxEventSlot\(events\) \{/g,
+      '$& if (indexOf(events).isDense) return events.length || undefined;',
+    ],
+    [/export function findEventSlotGap\(events\) \{/g, '$& if (indexOf(events).isDense) return undefined;'],
+  ],
+  'runtime/hook-wake.js': [
+    [
+      /for \(const event of events\)(?= \{\s+if \(event\.eventType !== 'hook_created')/g,
+      'for (const event of indexOf(events).others)',
+    ],
+  ],
+  'runtime/open-hook-wait-state.js': [
+    [/for \(const event of events\)/g, 'for (const event of indexOf(events).others)'],
+  ],
+  'runtime/step-latency.js': [
+    [
+      /const terminalStepIds = new Set\(\);.*?(?=stepCount = terminalStepIds\.size;)/gs,
+      'const terminalStepIds = indexOf(events).settledSteps;',
+    ],
+  ],
+};
+
+export function flatStepCost(sdkVersion: string): Plugin {
+  return {
+    name: 'freehold-long-runs',
+    setup(build: PluginBuild): void {
+      if (sdkVersion !== EDITED_SDK_VERSION) return;
+      build.onLoad({ filter: /@workflow[\\/]core[\\/]dist[\\/]/ }, async ({ path }) => {
+        const edits = EDITS[path.replaceAll('\\', '/').split('/dist/').at(-1) ?? ''];
+        if (!edits) return undefined;
+        const edited = edits.reduce(
+          (source, [find, replacement]) => source.replace(find, replacement),
+          await readFile(path, 'utf8'),
+        );
+        return { contents: `import { indexOf } from ${JSON.stringify(LOG_INDEX)};\n${edited}` };
+      });
+    },
+  };
+}
