@@ -13,6 +13,7 @@ import { pinWebhookPort } from '../sdk-settings.ts';
 import { type Delivery, type Outcome, runDelivery } from '../world/delivery.ts';
 import { createWorldOver } from '../world/world.ts';
 import type { Load, WebhookRequest, WebhookResponse } from './bundle-worker.ts';
+import { keepPayloadsOutOfSdkLog } from './sdk-log.ts';
 
 interface Engine {
   setWorld(world: World): void;
@@ -40,6 +41,7 @@ const executor = new RpcPeer(
 );
 port.on('message', (frame) => executor.receive(frame));
 
+keepPayloadsOutOfSdkLog();
 // One step's forgotten promise must not take down the steps of every other run.
 process.on('unhandledRejection', (reason) => console.error('Unhandled rejection in step code:', reason));
 
