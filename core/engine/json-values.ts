@@ -9,6 +9,7 @@ const asItIs = (value: unknown): unknown => value;
 const REVIVERS = { ...getCommonRevivers(), ...observabilityRevivers, Request: asItIs, Response: asItIs };
 
 export async function serialiseJson(value: unknown): Promise<Uint8Array> {
+  assertSerialisable(value);
   try {
     return (await dehydrateWorkflowArguments(
       value,
@@ -26,13 +27,33 @@ export async function serialiseJson(value: unknown): Promise<Uint8Array> {
   }
 }
 
+/** The SDK would log the whole value on meeting the first of these, and silently change the second. */
+function assertSerialisable(value: unknown): void {
+  if (typeof value === 'string' && !value.isWellFormed()) {
+    throw new FreeholdError(
+      'JSON_INVALID',
+      'A string in this JSON has half of a surrogate pair, which is not text.',
+    );
+  }
+  if (typeof value !== 'object' || value === null) return;
+  if (Object.hasOwn(value, '__proto__'))
+    throw new FreeholdError(
+      'JSON_INVALID',
+      'The SDK cannot serialise an object that has the key "__proto__".',
+    );
+  for (const part of Array.isArray(value) ? value : Object.entries(value).flat()) assertSerialisable(part);
+}
+
 /** Shows a value as JSON. What JSON has no form for gets the nearest one, and bytes become base64. */
 export function showAsJson(serialised: unknown): unknown {
-  if (!(serialised instanceof Uint8Array)) return null;
+  return serialised instanceof Uint8Array ? show(serialised, serialised) : null;
+}
+
+function show(serialised: Uint8Array, otherwise: Uint8Array): unknown {
   try {
     return toJson(hydrateData(plainBytes(serialised), REVIVERS), new Set());
   } catch {
-    return toJson(serialised, new Set());
+    return toJson(otherwise, new Set());
   }
 }
 
@@ -41,7 +62,7 @@ export function showChunkAsJson(chunk: Uint8Array): unknown {
   const framedBytes = chunk.length - FRAME_HEADER_BYTES;
   const isFramed =
     framedBytes >= 0 && Buffer.from(chunk.subarray(0, FRAME_HEADER_BYTES)).readUInt32BE() === framedBytes;
-  return showAsJson(isFramed ? chunk.subarray(FRAME_HEADER_BYTES) : chunk);
+  return show(isFramed ? chunk.subarray(FRAME_HEADER_BYTES) : chunk, chunk);
 }
 
 function toJson(value: unknown, ancestors: Set<object>): unknown {
