@@ -1,14 +1,9 @@
 import { once } from 'node:events';
-import { join, relative, sep } from 'node:path';
+import { join, sep } from 'node:path';
 import { type FSWatcher, watch } from 'chokidar';
 import { buildApp } from '../core/engine/build/build-app.ts';
-import {
-  fingerprintSources,
-  isIgnoredFolder,
-  isSourceFile,
-  readFreshStamp,
-  writeStamp,
-} from '../core/engine/build/build-stamp.ts';
+import { fingerprintSources, readFreshStamp, writeStamp } from '../core/engine/build/build-stamp.ts';
+import { isSkipped, isSourceFile } from '../core/engine/build/sources.ts';
 import { FreeholdError, messageOf } from '../core/node/errors.ts';
 import type { Node } from '../core/node/node.ts';
 import { Rounds } from '../core/node/rounds.ts';
@@ -24,6 +19,7 @@ export class LiveDeploy {
   readonly #app: string;
   readonly #builds = new Rounds(() => this.#build());
   #inputs = new Set<string>();
+  #isBroken = false;
   #watcher: FSWatcher | undefined;
   #timer: NodeJS.Timeout | undefined;
 
@@ -37,7 +33,7 @@ export class LiveDeploy {
   async begin(): Promise<void> {
     const { data, log, closing } = this.#node;
     const ignored = (path: string): boolean =>
-      path === data.path || relative(this.#app, path).split(sep).some(isIgnoredFolder);
+      path === data.path || (isSkipped(this.#app, path) && !this.#inputs.has(path));
     this.#watcher = watch(this.#app, { ignored, ignoreInitial: true, ignorePermissionErrors: true })
       .on('all', (_event, path) => this.#changed(path))
       .on('error', (error) => log.warn(`Changes may go unnoticed: ${messageOf(error)}`));
@@ -53,7 +49,9 @@ export class LiveDeploy {
 
   #changed(path: string): void {
     // Other files, such as those that steps write, matter only if the app imports them.
-    if (!isSourceFile(path) && !this.#inputs.has(path)) return;
+    // What a broken build imports is not known, and may be the very file that has now appeared.
+    const mayBeImported = this.#inputs.has(path) || (this.#isBroken && path.endsWith('.json'));
+    if (!isSourceFile(path) && !mayBeImported) return;
     const report = (thrown: unknown): void => {
       const { code, message } = FreeholdError.from(thrown);
       if (!this.#node.closing.aborted) this.#node.log.error({ code }, message);
@@ -64,15 +62,25 @@ export class LiveDeploy {
 
   async #build(): Promise<void> {
     const stampPath = join(this.#node.data.path, 'last-build.json');
+    const startedAtMs = Date.now();
     const sources = await fingerprintSources(this.#app);
     const stamp = await readFreshStamp(stampPath, sources);
-    if (stamp && stamp.deploymentId === this.#executor.current()?.deploymentId) {
-      this.#inputs = new Set(stamp.inputs);
-      return;
-    }
+    if (stamp && stamp.deploymentId === this.#executor.current()?.deploymentId)
+      return this.#follow(stamp.inputs);
+    this.#isBroken = true;
     const { packed, inputs } = await buildApp(this.#app, this.#node.closing);
-    this.#inputs = new Set(inputs);
+    this.#follow(inputs);
     const { deploymentId } = await this.#executor.deploy(packed);
-    await writeStamp(stampPath, { deploymentId, sources, inputs });
+    this.#isBroken = false;
+    await writeStamp(stampPath, { deploymentId, sources, inputs }, startedAtMs);
+  }
+
+  /** Also watches what the app imports from beyond its folder or from a skipped one, packages apart. */
+  #follow(inputs: string[]): void {
+    const added = inputs.filter((input) => !this.#inputs.has(input) && isSkipped(this.#app, input));
+    this.#inputs = new Set(inputs);
+    // Adding to a watcher that has been closed would open it again.
+    if (!this.#node.closing.aborted)
+      this.#watcher?.add(added.filter((input) => !input.split(sep).includes('node_modules')));
   }
 }

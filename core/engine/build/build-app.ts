@@ -1,6 +1,6 @@
 import { fork } from 'node:child_process';
-import { mkdir, realpath, stat } from 'node:fs/promises';
-import { homedir } from 'node:os';
+import { mkdir, mkdtemp, realpath, rm, stat } from 'node:fs/promises';
+import { homedir, tmpdir } from 'node:os';
 import { extname, join } from 'node:path';
 import { FreeholdError } from '../../node/errors.ts';
 import type { Built } from './compile.ts';
@@ -18,10 +18,25 @@ export async function findApp(path: string): Promise<string> {
   throw new FreeholdError('USAGE', `${path} ${reason}. Name the folder that holds the workflows.`);
 }
 
-/** Compiles in a child process, so that an executor neither keeps the compilers' memory nor shows their output. */
+/** SWC keeps its compiled plugin under the working directory, and is seconds slower without it. */
 export async function buildApp(app: string, signal?: AbortSignal): Promise<Built> {
+  const cache = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'freehold');
+  const isCached = await mkdir(cache, { recursive: true }).then(
+    () => true,
+    () => false,
+  );
+  const cwd = isCached ? cache : await mkdtemp(join(tmpdir(), 'freehold-build-'));
+  try {
+    return await compileApart(app, cwd, signal);
+  } finally {
+    if (!isCached) await rm(cwd, { recursive: true, force: true });
+  }
+}
+
+/** Compiles in a child process, so that an executor neither keeps the compilers' memory nor shows their output. */
+async function compileApart(app: string, cwd: string, signal: AbortSignal | undefined): Promise<Built> {
   const child = fork(COMPILER, [app], {
-    cwd: await compilerCache(app),
+    cwd,
     execArgv: [],
     serialization: 'advanced',
     stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
@@ -38,13 +53,4 @@ export async function buildApp(app: string, signal?: AbortSignal): Promise<Built
   child.kill();
   if ('error' in report) throw FreeholdError.fromBody(report.error);
   return report.built;
-}
-
-/** SWC keeps its compiled plugin under the working directory, and is seconds slower without it. */
-async function compilerCache(fallback: string): Promise<string> {
-  const path = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'freehold');
-  return mkdir(path, { recursive: true }).then(
-    () => path,
-    () => fallback,
-  );
 }

@@ -1,12 +1,11 @@
 // Lets `dev` skip the build when nothing has changed since the one that is deployed.
 import { createHash } from 'node:crypto';
-import { readdir, readFile, stat } from 'node:fs/promises';
-import { join } from 'node:path';
+import type { Stats } from 'node:fs';
+import { readFile, rm, stat } from 'node:fs/promises';
 import { fileURLToPath } from 'node:url';
 import { z } from 'zod';
 import { writeDurably } from '../../node/durable-file.ts';
-
-const SOURCE_FILE = /\.[cm]?[jt]sx?$/;
+import { sourcesIn } from './sources.ts';
 
 const stampFile = z.object({
   format: z.literal(1),
@@ -17,23 +16,12 @@ const stampFile = z.object({
 });
 export type BuildStamp = z.infer<typeof stampFile>;
 
-export const isSourceFile = (path: string): boolean => SOURCE_FILE.test(path);
-
-/** Folders in which no source of the app is expected. */
-export const isIgnoredFolder = (name: string): boolean => name === 'node_modules' || name.startsWith('.');
-
-async function sourcesIn(folder: string): Promise<string[]> {
-  const entries = await readdir(folder, { withFileTypes: true }).catch(() => []);
-  const found = entries.map(async (entry) => {
-    const path = join(folder, entry.name);
-    if (entry.isDirectory()) return isIgnoredFolder(entry.name) ? [] : sourcesIn(path);
-    return isSourceFile(path) ? [path] : [];
-  });
-  return (await Promise.all(found)).flat().sort();
+function statAll(files: string[]): Promise<(Stats | undefined)[]> {
+  return Promise.all(files.map((file) => stat(file).catch(() => undefined)));
 }
 
 async function fingerprint(files: string[]): Promise<string> {
-  const stats = await Promise.all(files.map((file) => stat(file).catch(() => undefined)));
+  const stats = await statAll(files);
   const facts = files.map((file, i) => [file, stats[i]?.size, stats[i]?.mtimeMs, stats[i]?.ctimeMs]);
   return createHash('sha256').update(JSON.stringify(facts)).digest('hex');
 }
@@ -43,18 +31,15 @@ export async function fingerprintSources(app: string): Promise<string> {
   return fingerprint([fileURLToPath(import.meta.url), ...(await sourcesIn(app))]);
 }
 
+/** A build's inputs are known only after it. If one changed meanwhile, it may have been read either way. */
 export async function writeStamp(
   path: string,
   built: Pick<BuildStamp, 'deploymentId' | 'sources' | 'inputs'>,
+  startedAtMs: number,
 ): Promise<void> {
-  await writeDurably(
-    path,
-    JSON.stringify({
-      format: 1,
-      ...built,
-      inputsPrint: await fingerprint(built.inputs),
-    } satisfies BuildStamp),
-  );
+  const stamp: BuildStamp = { format: 1, ...built, inputsPrint: await fingerprint(built.inputs) };
+  const isInDoubt = (await statAll(built.inputs)).some((input) => input && input.ctimeMs >= startedAtMs);
+  await (isInDoubt ? rm(path, { force: true }) : writeDurably(path, JSON.stringify(stamp)));
 }
 
 /** The stamp, if building the app again would read exactly what that build read. */

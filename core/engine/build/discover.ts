@@ -1,8 +1,9 @@
-import { realpath } from 'node:fs/promises';
+import { readFile, realpath } from 'node:fs/promises';
 import { createRequire } from 'node:module';
-import { dirname, join, relative, sep } from 'node:path';
+import { dirname, join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { BaseBuilder } from '@workflow/builders';
+import { applySwcTransform, BaseBuilder } from '@workflow/builders';
+import { isSkipped } from './sources.ts';
 
 /** Where `workflow` is looked for when the app has none. */
 export const OWN_DIRECTORY = dirname(fileURLToPath(import.meta.url));
@@ -12,8 +13,6 @@ export interface Discovered {
   sdkHome: string;
   sdkVersion: string;
   tsconfig: string | undefined;
-  /** Every source file of the app, whether it ends up in the bundle or not. */
-  sources: string[];
   workflows: string[];
   steps: string[];
   /** Files with classes that cross between workflows and steps. */
@@ -43,16 +42,24 @@ class Discovery extends BaseBuilder {
     const app = this.config.workingDir;
     const { sdkHome, sdkRoot } = findSdk(app);
     const tsconfig = await this.findTsConfigPath();
-    const sources = (await this.getInputFiles()).filter((file) => !isBuildOutput(relative(app, file))).sort();
+    const sources = (await this.getInputFiles()).filter((file) => !isSkipped(app, file)).sort();
     // The SDK's own steps, such as `fetch` and `start`, are found even where the app cannot resolve it.
     const builtIn = ['internal/builtins.js', 'index.js', 'api.js'].map((file) => join(sdkRoot, file));
     const found = await this.discoverEntries([...sources, ...builtIn], sdkRoot, tsconfig);
+    for (const file of found.discoveredFiles ?? []) {
+      const source = await readFile(file, 'utf8').catch(() => '');
+      for (const [kind, files] of [
+        ['step', found.discoveredSteps],
+        ['workflow', found.discoveredWorkflows],
+      ] as const) {
+        if (!files.has(file) && (await hasDirective(kind, { file, source }, app))) files.add(file);
+      }
+    }
     const manifest = join(dirname(resolveFrom(sdkRoot, '@workflow/core/runtime')), '../package.json');
     return {
       sdkHome,
       sdkVersion: (createRequire(import.meta.url)(manifest) as { version: string }).version,
       tsconfig,
-      sources,
       workflows: await inStableOrder(found.discoveredWorkflows, app),
       steps: await inStableOrder(found.discoveredSteps, app),
       classes: await inStableOrder(found.discoveredSerdeFiles, app),
@@ -60,9 +67,19 @@ class Discovery extends BaseBuilder {
   }
 }
 
-/** Compiled copies would define every workflow a second time. */
-function isBuildOutput(file: string): boolean {
-  return ['dist', '.freehold'].includes(file.split(sep)[0] ?? '');
+/** The SDK's search misses a directive that shares its line, which its compiler honours. So that is asked too. */
+async function hasDirective(
+  kind: 'step' | 'workflow',
+  { file, source }: { file: string; source: string },
+  app: string,
+): Promise<boolean> {
+  const beginsAStatement = new RegExp(String.raw`(?:^|[{;]|\*/)[ \t]*(['"])use ${kind}\1`, 'm');
+  if (!source.includes(`use ${kind}`) || !beginsAStatement.test(source)) return false;
+  return applySwcTransform(file, source, 'workflow', file, app).then(
+    ({ workflowManifest }) => workflowManifest[`${kind}s`] !== undefined,
+    // If it is the app's own, bundling it reports the mistake with its place.
+    () => !isSkipped(app, file),
+  );
 }
 
 /** An order that does not depend on where the app or its packages are installed. */

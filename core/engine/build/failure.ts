@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { relative, resolve } from 'node:path';
 import { stripVTControlCharacters } from 'node:util';
 import type { BuildFailure, Message } from 'esbuild';
@@ -10,8 +10,19 @@ const MAX_REPORTED = 10;
 export function explainBuildFailure(thrown: unknown, app: string): FreeholdError {
   if (thrown instanceof FreeholdError) return thrown;
   const { errors } = thrown as Partial<BuildFailure>;
-  const reasons = errors?.slice(0, MAX_REPORTED).map((error) => explain(error, app)) ?? [messageOf(thrown)];
+  const reasons =
+    errors?.slice(0, MAX_REPORTED).map((error) => explain(error, app)) ??
+    explainSandbox(messageOf(thrown), app);
   return new FreeholdError('BUILD_FAILED', stripVTControlCharacters([...new Set(reasons)].join('\n')));
+}
+
+/** The SDK's last check, of the finished orchestrator, names a module and its importer but no line. */
+function explainSandbox(report: string, app: string): string[] {
+  const places = [...report.matchAll(/• "(.+)"\n\s+imported by (.+)/g)].map(([, module = '', file = '']) => {
+    const line = lineWhere(resolve(app, file), quotes(module)) ?? 1;
+    return `${file}:${line}: "${module}" is not available in workflow functions. Use it in a step.`;
+  });
+  return places.length > 0 ? places.slice(0, MAX_REPORTED) : [report];
 }
 
 function explain({ text, location }: Message, app: string): string {
@@ -35,9 +46,18 @@ function explain({ text, location }: Message, app: string): string {
 function lineInSource(path: string, message: string): number | undefined {
   const [, module, name] =
     /^Could not resolve "(.+)"|^No matching export .* for import "(.+)"/.exec(message) ?? [];
-  if (!module && !name) return undefined;
-  const isIt = (line: string): boolean =>
-    name ? line.split(/[^\w$]/).includes(name) : line.includes(`'${module}'`) || line.includes(`"${module}"`);
-  const index = readFileSync(path, 'utf8').split('\n').findIndex(isIt);
+  if (module) return lineWhere(path, quotes(module));
+  return name ? lineWhere(path, (line) => line.split(/[^\w$]/).includes(name)) : undefined;
+}
+
+const quotes =
+  (module: string) =>
+  (line: string): boolean =>
+    line.includes(`'${module}'`) || line.includes(`"${module}"`);
+
+function lineWhere(path: string, isIt: (line: string) => boolean): number | undefined {
+  const isCode = (line: string): boolean => !/^\s*(\/\/|\/?\*)/.test(line);
+  const lines = existsSync(path) ? readFileSync(path, 'utf8').split('\n') : [];
+  const index = lines.findIndex((line) => isCode(line) && isIt(line));
   return index < 0 ? undefined : index + 1;
 }
