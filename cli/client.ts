@@ -27,8 +27,8 @@ interface Call {
 /** The HTTP API of the node that `--url` or `--data` names. Every call that it makes is safe to repeat. */
 export class Client {
   readonly #target: Target;
-  /** How many times the last call was sent. */
-  sends = 0;
+  /** Whether the last call was sent without being answered, and so may have taken effect unseen. */
+  isInDoubt = false;
 
   constructor({ data, url }: ClientOptions) {
     const { env } = process;
@@ -36,7 +36,7 @@ export class Client {
     this.#target = {
       data: dataPath(data, env),
       url: url ?? (data ? undefined : env.FREEHOLD_URL),
-      token: env.FREEHOLD_TOKEN || undefined,
+      token: env.FREEHOLD_TOKEN?.trim() || undefined,
     };
   }
 
@@ -51,7 +51,7 @@ export class Client {
 
   async #persist<T>(path: string, call: Call, read: (response: IncomingMessage) => Promise<T>): Promise<T> {
     let deadline: number | undefined;
-    for (this.sends = 0; ; await delay(RETRY_MS)) {
+    for (this.isInDoubt = false; ; await delay(RETRY_MS)) {
       try {
         return await this.#send(path, call, read);
       } catch (error) {
@@ -78,7 +78,6 @@ export class Client {
     for (const [name, value] of Object.entries(query))
       if (value !== undefined) url.searchParams.set(name, String(value));
     try {
-      this.sends++;
       const response = await new Promise<IncomingMessage>((resolve, reject) => {
         const options = {
           method: body ? 'POST' : 'GET',
@@ -91,9 +90,11 @@ export class Client {
       });
       if ((response.statusCode ?? 500) < 300) return await read(response);
       const { code, detail, details } = (await json(response)) as Record<string, unknown>;
+      if (code === undefined) throw new SyntaxError('The answer has no code.');
       throw FreeholdError.fromBody({ code, message: detail, details });
     } catch (error) {
       if (error instanceof FreeholdError) throw error;
+      if (codeOf(error) !== 'ECONNREFUSED') this.isInDoubt = true;
       const reason = error instanceof SyntaxError ? 'what answers there is not Freehold' : messageOf(error);
       throw new FreeholdError(
         'EXECUTOR_UNREACHABLE',

@@ -21,12 +21,18 @@ function runId(text: string): string {
   throw new InvalidArgumentError('A run id begins with wrun_.');
 }
 
+/** An unset shell variable gives an empty one, which would name the current folder. */
+function directory(text: string): string {
+  if (text !== '') return text;
+  throw new InvalidArgumentError('Name a directory.');
+}
+
 export function createProgram(): Command<[], CommonOptions> {
   const { version } = createRequire(import.meta.url)('freehold/package.json') as { version: string };
   const program = new Command('freehold')
     .description('Durable workflows on signed, encrypted journals.')
-    .version(version)
-    .option('--data <dir>', 'the data directory (default: FREEHOLD_DATA, or .freehold)')
+    .version(version, '--version')
+    .option('--data <dir>', 'the data directory (default: FREEHOLD_DATA, or .freehold)', directory)
     .option('--json', 'print JSON alone on standard output')
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({ outputError: () => undefined })
@@ -97,6 +103,8 @@ export function createProgram(): Command<[], CommonOptions> {
     .option('--from <index>', 'the first chunk; negative counts from the end', integer(-1e15, 1e15), 0)
     .action(async (run, options) => (await runs()).stream(run, options));
   client('hook', 'Send a payload to the hook that has a token', `approve:A-1 '{"approved":true}'`)
+    // A token that the SDK makes up may begin with a dash.
+    .allowUnknownOption()
     .argument('<token>', "the hook's token")
     .argument('<json>', 'the payload; @FILE reads a file, and @- standard input')
     .action(async (token, payload, options) => (await runs()).hook(token, payload, options));

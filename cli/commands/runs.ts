@@ -32,13 +32,20 @@ function withinLimit<T extends object>(body: T): T {
   throw new FreeholdError('LIMIT_EXCEEDED', `The request is over the limit of ${MAX_JSON_BYTES} bytes.`);
 }
 
+/** A user who took the error at its word would do the thing twice. */
+function withDoubt(thrown: unknown, client: Client, doubt: string): FreeholdError {
+  const error = FreeholdError.from(thrown);
+  return client.isInDoubt ? new FreeholdError(error.code, `${error.message} ${doubt}`) : error;
+}
+
 export async function start(workflow: string, given: string[], options: ClientOptions): Promise<void> {
   const args = await Promise.all(given.map((text, i) => jsonArgument(text, `Argument ${i + 1}`)));
   const runId = `wrun_${ulid()}`;
   const client = new Client(options);
   await client.call('/v1/runs', { body: withinLimit({ workflow, args, runId }) }).catch((error: unknown) => {
-    // The first send went through, and only its answer was lost.
-    if (codeOf(error) !== 'CONFLICT' || client.sends === 1) throw error;
+    // The id is new, so a conflict means that an earlier send went through and only its answer was lost.
+    if (codeOf(error) === 'CONFLICT') return;
+    throw withDoubt(error, client, `The run may have started all the same, as ${runId}.`);
   });
   print(options, { runId }, () => [runId]);
 }
@@ -157,7 +164,10 @@ export async function stream(
 
 export async function hook(token: string, given: string, options: ClientOptions): Promise<void> {
   const body = withinLimit({ token, payload: await jsonArgument(given, 'The payload'), resumeId: ulid() });
-  const resumed = await new Client(options).call<{ runId: string }>('/v1/hooks', { body });
+  const client = new Client(options);
+  const resumed = await client.call<{ runId: string }>('/v1/hooks', { body }).catch((error: unknown) => {
+    throw withDoubt(error, client, 'An answer was lost, so the payload may have been delivered.');
+  });
   print(options, resumed, () => [`Delivered to ${resumed.runId}.`]);
 }
 

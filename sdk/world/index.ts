@@ -26,7 +26,7 @@ export interface WorldOptions {
  */
 export function createWorld(options: WorldOptions = {}): World {
   const setting = (given: string | undefined, variable: string): string | undefined =>
-    given ?? (process.env[variable] || undefined);
+    given ?? (process.env[variable]?.trim() || undefined);
   const named = setting(options.deployment, 'FREEHOLD_DEPLOYMENT');
   const appUrl = setting(options.appUrl, 'FREEHOLD_APP_URL');
   if (named !== undefined && !deploymentId.safeParse(named).success) {
