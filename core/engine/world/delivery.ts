@@ -24,10 +24,10 @@ export interface Outcome {
 export type QueueHandler = Parameters<World['createQueueHandler']>[1];
 
 // An app's bundler may make several copies of this module.
-const current = globalSingleton('freehold//delivery', 1, () => new AsyncLocalStorage<string>());
+const current = globalSingleton('freehold//delivery', 1, () => new AsyncLocalStorage<Delivery>());
 
-/** The id of the delivery on whose behalf this code runs. */
-export function currentDelivery(): string | undefined {
+/** The delivery on whose behalf this code runs. */
+export function currentDelivery(): Delivery | undefined {
   return current.getStore();
 }
 
@@ -37,10 +37,10 @@ export async function runDelivery(
   delivery: Delivery,
 ): Promise<Outcome> {
   pinSdkSettings();
-  const { id, messageId, attempt, workflow, payload } = delivery;
+  const { messageId, attempt, workflow, payload } = delivery;
   try {
     const meta = { attempt, queueName: prefix + workflow, messageId: messageId as MessageId };
-    const { timeoutSeconds } = ((await current.run(id, () => handler(payload, meta))) ?? {}) as Outcome;
+    const { timeoutSeconds } = ((await current.run(delivery, () => handler(payload, meta))) ?? {}) as Outcome;
     return typeof timeoutSeconds === 'number' ? { timeoutSeconds } : {};
   } catch (error) {
     throw new FreeholdError('DELIVERY_FAILED', messageOf(error));

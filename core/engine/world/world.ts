@@ -22,6 +22,7 @@ import {
 } from './calls.ts';
 import { currentDelivery } from './delivery.ts';
 import { toSdkError } from './sdk-errors.ts';
+import { SharedLogs } from './shared-logs.ts';
 import { createStreams } from './streams.ts';
 
 /** What differs between a World in a bundle's worker and one in an app. */
@@ -42,11 +43,12 @@ export function createWorldOver(link: WorldLink): World {
 
   const call = (async (method, params, signal) => {
     try {
-      return await link.send(method, { ...params, delivery: currentDelivery() }, signal);
+      return await link.send(method, { ...params, delivery: currentDelivery()?.id }, signal);
     } catch (error) {
       throw toSdkError(error, params);
     }
   }) as Call;
+  const logs = new SharedLogs(call);
 
   function create(
     given: string | null,
@@ -69,7 +71,7 @@ export function createWorldOver(link: WorldLink): World {
       creations.set(runId, created);
       created.then(forget, forget);
     }
-    return created;
+    return logs.noting(created);
   }
 
   /**
@@ -153,7 +155,7 @@ export function createWorldOver(link: WorldLink): World {
       createBatch: (runId, batch, { resolveData } = {}) =>
         call('events.createBatch', { runId, events: batch.map(({ event }) => event), resolveData }),
       get: (runId, eventId, { resolveData } = {}) => call('events.get', { runId, eventId, resolveData }),
-      list: (params) => call('events.list', params),
+      list: (params) => logs.list(params),
       listByCorrelationId: (params) => call('events.list', params),
     },
     hooks: {

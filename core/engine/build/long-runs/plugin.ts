@@ -27,6 +27,14 @@ export const EDITS: Record<string, [find: RegExp, replacement: string][]> = {
       'eventLog.events.length - indexOf(eventLog.events).others.filter(isSealedNoopEvent).length',
     ],
   ],
+  // Each call of a fan-out asks for a pass over the log, and each pass sets a timer for every call. The
+  // passes that are asked for before the first has begun would find nothing new, so that one serves them all.
+  'events-consumer.js': [
+    [
+      /process\.nextTick\(this\.consume\);/g,
+      'if (!this.isPassDue) { this.isPassDue = true; process.nextTick(() => { this.isPassDue = false; this.consume(); }); }',
+    ],
+  ],
   'workflow.js': [
     [
       /knownEvents\.every\(\(event, index\) => event\.eventId === nextEvents\[index\]\.eventId\)/g,

@@ -62,6 +62,7 @@ test('every edit finds its place in the SDK that is installed', () => {
   ]);
   expect(Object.fromEntries(matches)).toEqual({
     'runtime.js': [1, 3, 1],
+    'events-consumer.js': [2],
     'workflow.js': [1],
     'runtime/helpers.js': [1, 1, 1],
     'runtime/hook-wake.js': [1],
