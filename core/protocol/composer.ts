@@ -1,7 +1,9 @@
 import { sorted } from './codec.ts';
 import { type Commit, type Entry, intentOf, MAX_COMMIT_ENTRIES, type Op, type Operation } from './entry.ts';
 import { HLC_ZERO, tick } from './hlc.ts';
+import type { Intent } from './intent.ts';
 import type { Vm } from './manifest.ts';
+import { ProtocolError } from './protocol-error.ts';
 import { Transcript } from './transcript.ts';
 
 /** The most operations in one `add`. Each may bring a commitment, and together they fit one commit. */
@@ -36,10 +38,13 @@ export class Composer {
 
   /** Adds an operation, or throws and adds nothing. */
   add(op: Operation, wallMs: number): Entry {
+    if (op.type === 'epoch.open' || op.type === 'transcript.commit') {
+      throw new ProtocolError('FOLD_OUT_OF_ORDER', `${op.type} is derived, and cannot be appended.`);
+    }
     const entry: Entry = { at: tick(this.transcript.current.clock, wallMs), op };
     const intent = intentOf(op);
     const commit = this.#commitWithRoomFor(2);
-    const commitment = intent && (this.#commitment ?? this.#commitToState());
+    const commitment = intent && this.#commitmentFor(intent);
     this.transcript.apply(entry);
 
     if (commitment) {
@@ -68,7 +73,9 @@ export class Composer {
     return commits;
   }
 
-  #commitToState(): Op<'transcript.commit'> {
+  /** The open commitment or a new one. Calls of two kinds may share an id, which one set of intents cannot hold. */
+  #commitmentFor({ id }: Intent): Op<'transcript.commit'> {
+    if (this.#commitment?.intents.every((declared) => declared.id !== id)) return this.#commitment;
     const { seq } = this.transcript.current;
     return {
       type: 'transcript.commit',

@@ -33,7 +33,3 @@ export const payload = envelope(MAX_INLINE_PAYLOAD_BYTES);
 
 /** One block of a stream's core. */
 export const streamChunk = versioned('stream chunk', 1, envelope(MAX_INLINE_CHUNK_BYTES));
-
-export function plaintextBytes(sealed: Envelope): number {
-  return (sealed.type === 'inline' ? sealed.ciphertext.length : sealed.size) - TAG_BYTES;
-}

@@ -148,9 +148,9 @@ export class Transcript {
   /** Folds one entry, or throws and stays as it was. */
   apply(entry: Entry): void {
     const { at, op } = entry;
+    const encoded = encode(entryCodec, entry);
     if (op.type === 'transcript.commit' || op.type === 'checkpoint') return;
     const state = this.#state;
-    const encoded = encode(entryCodec, entry);
     if (!isAfter(at, state.clock)) {
       throw new ProtocolError(
         'FOLD_CLOCK_REGRESSED',
