@@ -1,6 +1,6 @@
-import { Encoder } from 'cbor-x';
 import type { WebSocket } from 'ws';
 import { MAX_PAYLOAD_BYTES } from '../protocol/envelope.ts';
+import { decodeCbor, encodeCbor } from './cbor.ts';
 import type { FreeholdError } from './errors.ts';
 import { type Handler, RpcPeer } from './rpc.ts';
 
@@ -10,9 +10,6 @@ export const MAX_FRAME_BYTES = 4 * MAX_PAYLOAD_BYTES;
 const MAX_UNSENT_BYTES = 64 * 1024 * 1024;
 const CLOSE_MALFORMED = 1007;
 
-// Copies, so that a small payload does not keep a whole frame alive.
-const cbor = new Encoder({ useRecords: false, mapsAsObjects: true, copyBuffers: true });
-
 /** Speaks RPC on an open WebSocket, one CBOR item for each frame. */
 export function rpcOverSocket(
   socket: WebSocket,
@@ -20,7 +17,7 @@ export function rpcOverSocket(
   options: { lost: () => FreeholdError; pausesReading: boolean },
 ): RpcPeer {
   const peer = new RpcPeer((frame) => {
-    socket.send(cbor.encode(frame), () => {
+    socket.send(encodeCbor(frame), () => {
       if (socket.isPaused && socket.bufferedAmount < MAX_UNSENT_BYTES) socket.resume();
     });
     // One side only, or each could wait for the other to read.
@@ -28,13 +25,10 @@ export function rpcOverSocket(
   }, handler);
 
   socket.on('message', (data: Buffer) => {
-    let message: unknown;
-    try {
-      message = cbor.decode(data);
-    } catch {
-      message = undefined;
-    }
-    if (!peer.receive(message)) socket.close(CLOSE_MALFORMED, 'Malformed frame');
+    if (peer.isClosed || peer.receive(decodeCbor(data))) return;
+    // The socket goes on delivering until the other side agrees to close, which it may never do.
+    peer.close(options.lost());
+    socket.close(CLOSE_MALFORMED, 'Malformed frame');
   });
   socket.on('error', () => socket.terminate());
   socket.on('close', () => peer.close(options.lost()));

@@ -58,10 +58,12 @@ export class RpcPeer {
     }
   }
 
-  /** False for a message that is no frame, after which the channel should be closed. */
+  /** False for a message that breaks the protocol, after which the channel should be closed. */
   receive(message: unknown): boolean {
     const { data: frame } = frameSchema.safeParse(message);
     if (this.#closedBy || !frame) return frame !== undefined;
+    // Calls that shared an id would count as one against the limit, and only the last could be aborted.
+    if (frame.kind === 'call' && this.#serving.has(frame.id)) return false;
     if (frame.kind === 'call') void this.#serve(frame.id, frame.method, frame.params);
     else if (frame.kind === 'abort') this.#abort(frame.id);
     else if (frame.kind === 'result') this.#pending.get(frame.id)?.resolve(frame.value);
