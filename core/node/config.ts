@@ -36,7 +36,7 @@ export async function loadConfig<S extends z.ZodObject>(
   sources: ConfigSources,
 ): Promise<z.infer<S>> {
   const file =
-    sources.file ?? sources.env.FREEHOLD_CONFIG ?? sources.search?.find((path) => existsSync(path));
+    sources.file ?? (sources.env.FREEHOLD_CONFIG || sources.search?.find((path) => existsSync(path)));
   const text = file ? await readText(file, MAX_CONFIG_BYTES) : '';
   const values = parseToml(text, file ?? '');
 
@@ -53,7 +53,8 @@ export async function loadConfig<S extends z.ZodObject>(
 
   const parsed = schema.safeParse(values);
   if (parsed.success) return parsed.data;
-  const where = (key: string): string => overriddenBy.get(key) ?? `${file}:${lineOf(key, text)}`;
+  const where = (key: string): string =>
+    overriddenBy.get(key) ?? (file ? `${file}:${lineOf(key, text)}` : CONFIG_FILE);
   const complaints = parsed.error.issues.flatMap((issue) => {
     const key = issue.path.join('.');
     if (issue.code !== 'unrecognized_keys') return `${where(key)}: ${key}: ${issue.message}.`;

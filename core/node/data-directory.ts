@@ -84,11 +84,11 @@ export class DataDirectory {
   async #prepare(): Promise<void> {
     const formatFile = join(this.path, FORMAT_FILE);
     if (existsSync(formatFile)) {
-      const { format } = JSON.parse(await readFile(formatFile, 'utf8')) as { format?: unknown };
+      const format = await readFormat(formatFile);
       if (format !== FORMAT) {
         throw new FreeholdError(
           'FORMAT_UNSUPPORTED',
-          `${this.path} has format ${JSON.stringify(format)}, and this release reads format ${FORMAT}. ` +
+          `${this.path} has format ${format}, and this release reads format ${FORMAT}. ` +
             'Use the release that wrote it, or a later one.',
         );
       }
@@ -106,6 +106,15 @@ export class DataDirectory {
       if (isOurs && name.endsWith(TEMPORARY_SUFFIX)) await rm(join(this.path, name));
     }
     await syncDirectory(this.path);
+  }
+}
+
+async function readFormat(file: string): Promise<number> {
+  const text = await readFile(file, 'utf8');
+  try {
+    return z.object({ format: z.int() }).parse(JSON.parse(text)).format;
+  } catch {
+    throw new FreeholdError('DATA_INVALID', `${file} is damaged. Restore it from a backup.`);
   }
 }
 
