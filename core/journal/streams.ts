@@ -61,7 +61,8 @@ export class Streams {
       }
       // Chunks rest on the entry that names their core, and on whatever their writer saw.
       await this.#journal.durable();
-      this.#durableLengths.set(name, core.length);
+      // A length that a failed write left behind stands: the core has since shown more than the disk holds.
+      if (!this.#durableLengths.has(name)) this.#durableLengths.set(name, core.length);
       await this.#store.append(core, blocks, signer);
       this.#durableLengths.delete(name);
     });

@@ -2,7 +2,7 @@ import type { Rocks, RocksWrite } from 'corestore';
 import { box, unbox } from '../keys/cipher.ts';
 import type { Health } from '../node/health.ts';
 import { Rounds } from '../node/rounds.ts';
-import { fromUtf8, joinBytes, toUtf8 } from '../protocol/bytes.ts';
+import { compareBytes, fromUtf8, joinBytes, toUtf8 } from '../protocol/bytes.ts';
 import { type Codec, decode, encode } from '../protocol/codec.ts';
 
 const SCAN_BATCH_ROWS = 256;
@@ -54,7 +54,10 @@ export class Tables {
         await this.written();
         const [start, end] = [rowKey(prefix), joinBytes(rowKey(prefix), AFTER_ALL)];
         const from = after === undefined ? undefined : rowKey(after);
-        const range = from && !reverse ? { gt: from, lt: end } : { gte: start, lt: from ?? end };
+        const range = {
+          ...(from && !reverse && compareBytes(from, start) >= 0 ? { gt: from } : { gte: start }),
+          lt: from && reverse && compareBytes(from, end) < 0 ? from : end,
+        };
         const capacity = Math.min(limit + 1, SCAN_BATCH_ROWS);
         const rows = [];
         for await (const { key, value } of this.#rocks.iterator({ ...range, reverse, limit, capacity })) {

@@ -171,13 +171,14 @@ class Verifier {
   }
 
   async #verifyEnvelope(sealed: Envelope): Promise<Uint8Array | undefined> {
-    const ciphertext = sealed.type === 'inline' ? sealed.ciphertext : await this.#verifyBlob(sealed.infohash);
+    const ciphertext = sealed.type === 'inline' ? sealed.ciphertext : await this.#verifyBlob(sealed);
     return this.#keys.payloads ? unseal(this.#header.runId, [this.#keys], sealed, ciphertext) : undefined;
   }
 
-  async #verifyBlob(infohash: Uint8Array): Promise<Uint8Array> {
+  async #verifyBlob({ infohash, size }: Extract<Envelope, { type: 'blob' }>): Promise<Uint8Array> {
     const { content } = await this.#reader.next('blob', `blob ${toHex(infohash)}`);
     if (!sameBytes(infohashOf(content), infohash)) throw refuse('Its content has another infohash.');
+    if (content.length !== size) throw refuse('Its envelope states another size.');
     this.#blobs++;
     return content;
   }

@@ -1,0 +1,66 @@
+import Corestore from 'corestore';
+import { vi } from 'vitest';
+import { BlobStore } from '../../../core/blobs/blob-store.ts';
+import { Journals } from '../../../core/journal/journals.ts';
+import { Store } from '../../../core/journal/store.ts';
+import { StreamRecords, Streams } from '../../../core/journal/streams.ts';
+import type { Journal } from '../../../core/journal/journal.ts';
+import type { Entry } from '../../../core/protocol/entry.ts';
+import { testNode } from '../node/test-node.ts';
+import { filled, manifestOf, op } from '../protocol/samples.ts';
+
+/** A node with a real store, wired as an executor wires it. */
+export async function openSite(path?: string) {
+  const node = await testNode(path);
+  const ready = vi.spyOn(Corestore.prototype, 'ready');
+  const store = await Store.open(node, filled(42));
+  const rocks = (ready.mock.contexts[0] as Corestore).storage.rocks;
+  ready.mockRestore();
+  const blobs = await BlobStore.open(node);
+  const journals = new Journals(store, blobs);
+  node.onClose(() => journals.close());
+
+  async function attach(load: (onEntry: (entry: Entry) => void) => Promise<Journal | undefined>) {
+    const entries: Entry[] = [];
+    const records = new StreamRecords();
+    const journal = await load((entry) => {
+      entries.push(entry);
+      records.observe(entry.op);
+    });
+    if (!journal) throw new Error('There is no such run.');
+    node.onClose(() => journal.close());
+    return { journal, entries, streams: new Streams(store, journal, records) };
+  }
+
+  /** Not yet durable. */
+  const begin = (runId: string, input = 'input') =>
+    attach((onEntry) =>
+      journals.create(
+        runId,
+        async (genesisKey, sealer) =>
+          op.start(manifestOf({ runId, genesisKey }), await sealer.seal(Buffer.from(input))),
+        onEntry,
+      ),
+    );
+
+  return {
+    node,
+    store,
+    rocks,
+    blobs,
+    journals,
+    begin,
+    async create(runId: string, input?: string) {
+      const run = await begin(runId, input);
+      await run.journal.durable();
+      return run;
+    },
+    open: (runId: string) => attach((onEntry) => journals.open(runId, onEntry)),
+  };
+}
+export type Site = Awaited<ReturnType<typeof openSite>>;
+
+export async function restart({ node }: Site) {
+  await node.close();
+  return openSite(node.data.path);
+}
