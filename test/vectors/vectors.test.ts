@@ -1,0 +1,73 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, it } from 'vitest';
+import { fromHex, toHex } from '../../core/protocol/bytes.ts';
+import { decode, encode } from '../../core/protocol/codec.ts';
+import { effectKey } from '../../core/protocol/effect-key.ts';
+import { commit, entry } from '../../core/protocol/entry.ts';
+import { digest, DOMAINS, keyedDigest } from '../../core/protocol/hash.ts';
+import { ENTRY_TYPES } from '../core/protocol/arbitraries.ts';
+import { coded } from '../core/protocol/coded.ts';
+import { plain } from '../core/protocol/samples.ts';
+import { ROOT } from '../support/scratch.ts';
+import { corpus } from './corpus.ts';
+import { CODECS } from './encodings.ts';
+import { read } from './read.ts';
+
+const textOf = (name: string) => readFileSync(join(import.meta.dirname, name), 'utf8');
+const load = (name: string): Record<string, any[]> => JSON.parse(textOf(`${name}.json`));
+const { valid = [], invalid = [] } = load('encodings');
+const { digests = [], effectKeys = [] } = load('hashes');
+const { journals = [] } = load('journals');
+const { journals: refusals = [] } = load('refusals');
+
+describe('the implementation', () => {
+  it.each(valid)('reads and writes encoding %#, of $codec', ({ codec, value, hex }) => {
+    const decoded = decode(CODECS[codec]!, fromHex(hex));
+    expect(plain(decoded)).toEqual(value);
+    expect(toHex(encode(CODECS[codec]!, decoded))).toBe(hex);
+  });
+
+  it.each(invalid)('refuses to decode $codec: $name', ({ codec, hex, error }) => {
+    expect(() => decode(CODECS[codec]!, fromHex(hex))).toThrow(coded(error));
+  });
+
+  it('hashes as published', () => {
+    for (const { domain, message, secret, ...expected } of digests) {
+      expect(toHex(digest(domain, fromHex(message)))).toBe(expected.digest);
+      expect(toHex(keyedDigest(domain, fromHex(secret), fromHex(message)))).toBe(expected.keyed);
+    }
+    for (const { runId, stepId, request, key } of effectKeys)
+      expect(toHex(effectKey(runId, stepId, request))).toBe(key);
+  });
+
+  it.each(journals)('folds $name', ({ state, transcriptHash, ...input }) => {
+    expect(read(input)).toEqual({ state, transcriptHash });
+  });
+
+  it.each(refusals)('refuses $name', ({ error, position, ...input }) => {
+    expect(read(input)).toEqual({ error, position });
+  });
+});
+
+describe('the corpus', () => {
+  it('is what the generator writes', () => {
+    const names = readdirSync(import.meta.dirname).filter((name) => name.endsWith('.json'));
+    expect(Object.fromEntries(names.map((name) => [name, textOf(name)]))).toEqual(corpus());
+  });
+
+  it('has a refusal for every protocol error', () => {
+    const source = readFileSync(join(ROOT, 'core/protocol/protocol-error.ts'), 'utf8');
+    expect(new Set(refusals.map(({ error }) => error))).toEqual(new Set(source.match(/(?<=\| ')\w+/g)));
+  });
+
+  it('folds every entry type and hashes in every domain', () => {
+    const entries = journals.flatMap(
+      ({ blocks, entries }) =>
+        blocks?.flatMap((hex: string) => decode(commit, fromHex(hex)).entries) ??
+        entries.map((hex: string) => decode(entry, fromHex(hex))),
+    );
+    expect(new Set(entries.map(({ op }) => op.type))).toEqual(new Set(ENTRY_TYPES));
+    expect(new Set(digests.map(({ domain }) => domain))).toEqual(new Set(DOMAINS));
+  });
+});
