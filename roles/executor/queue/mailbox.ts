@@ -15,6 +15,8 @@ export interface Message {
   failures: number;
   strikes: number;
   timer?: NodeJS.Timeout;
+  /** When a later message with its key was due, which was dropped during this one's delivery. */
+  againAtMs?: number | undefined;
 }
 
 export function newMessage(
@@ -37,7 +39,9 @@ export class Mailbox {
   readonly delayed = new Set<Message>();
   readonly ready: Message[] = [];
   readonly keys = new Map<string, Message>();
-  running = 0;
+  readonly running = new Set<Message>();
+  /** Whether a replay has produced the run's messages again. Until then, its appointment stands for them. */
+  hasReplayed = false;
   /** Counts changes, so that a decision made before an await can be checked after it. */
   version = 0;
 
@@ -47,7 +51,7 @@ export class Mailbox {
   }
 
   get isBusy(): boolean {
-    return this.running > 0 || this.ready.length > 0;
+    return this.running.size > 0 || this.ready.length > 0;
   }
 
   get nextDueAtMs(): number {

@@ -129,7 +129,11 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
   /** Returns the message that will do the job, which may be an earlier one. */
   #post(mailbox: Mailbox, message: Message, hasWaited = false): Message {
     const twin = message.key === undefined ? undefined : mailbox.keys.get(message.key);
-    if (twin) return twin;
+    if (twin) {
+      // A step's retry. The twin may only have waited for the attempt that failed, and will then do nothing.
+      if (mailbox.running.has(twin) && message.dueAtMs > Date.now()) twin.againAtMs = message.dueAtMs;
+      return twin;
+    }
     const last = mailbox.ready.at(-1);
     if (
       last &&
@@ -185,7 +189,7 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
       if (!message) continue;
       // This very delivery may begin another sleep that ends at the same time.
       if ('waitContinuation' in message.payload) mailbox.forget(message);
-      mailbox.running++;
+      mailbox.running.add(message);
       void deliveries.deliver(mailbox.run, message).then((result) => this.#finish(mailbox, message, result));
     }
     if (this.hasRoom) this.emit('room');
@@ -202,11 +206,16 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
     } else if (result.outcome.timeoutSeconds !== undefined) {
       delayMs = result.outcome.timeoutSeconds * 1000;
       message.failures = message.strikes = 0;
+    } else if (message.againAtMs !== undefined) {
+      delayMs = message.againAtMs - Date.now();
+    } else if (isPlainWake(message)) {
+      mailbox.hasReplayed = true;
     }
 
+    message.againAtMs = undefined;
     if (delayMs === undefined) mailbox.forget(message);
     else this.#schedule(mailbox, Object.assign(message, { dueAtMs: Date.now() + delayMs }));
-    mailbox.running--;
+    mailbox.running.delete(message);
     this.#review(mailbox);
     this.#pumpSoon();
   }
@@ -230,17 +239,20 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
     const [previous] = await Promise.all([agenda.appointmentOf(run.id), run.journal.durable()]);
     if (mailbox.version !== version || node.closing.aborted) return;
 
-    const dueAtMs = Math.ceil(Math.max(0, mailbox.nextDueAtMs));
+    const nowMs = Date.now();
+    const standing = mailbox.hasReplayed || run.view.end ? undefined : previous;
+    // A wake is due at time 0, and takes its place behind those that have waited longer.
+    const wantedAtMs = mailbox.nextDueAtMs > 0 ? Math.ceil(mailbox.nextDueAtMs) : nowMs;
+    const dueAtMs = Math.min(wantedAtMs, standing?.dueAtMs ?? Infinity);
     const next =
-      dueAtMs === Infinity
-        ? undefined
-        : { runId: run.id, lane, dueAtMs: dueAtMs ? Math.min(dueAtMs, MAX_DATE_MS) : Date.now() };
+      dueAtMs === Infinity ? undefined : { runId: run.id, lane, dueAtMs: Math.min(dueAtMs, MAX_DATE_MS) };
     mailbox.clear();
     this.#mailboxes.delete(run.id);
     if (run.view.end) endings.conclude(run);
     agenda.deactivate(run.id, previous, next);
     runs.release(run);
-    if (next && next.dueAtMs <= Date.now()) this.backlog.add(lane);
+    if (previous && previous.dueAtMs <= nowMs) this.backlog.drained(lane, 1);
+    if (next && next.dueAtMs <= nowMs) this.backlog.add(lane);
     if (next) this.emit('parked', next.dueAtMs);
   }
 }
