@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import type { AnyEventRequest } from '@workflow/world';
 import { z } from 'zod';
 import {
   CALLS,
@@ -7,6 +8,7 @@ import {
   type Params,
   type Results,
 } from '../../core/engine/world/calls.ts';
+import type { StreamPage } from '../../core/journal/streams.ts';
 import { ERRORS, FreeholdError, messageOf } from '../../core/node/errors.ts';
 import { validate } from '../../core/node/http.ts';
 import type { Node } from '../../core/node/node.ts';
@@ -53,15 +55,21 @@ const SCHEMAS = new Map<string, z.ZodType>(
   Object.entries(CALLS).map(([method, schema]) => [method, z.compile(schema)]),
 );
 
-/** These may come from a step's background work, or from a step of another run, and rest on no replay. */
-const FROM_ANYWHERE = new Set(['run_created', 'run_cancelled', 'hook_received', 'attr_set']);
+/** A step that was given an AbortSignal reads the SDK's stream for it all the while that it works. */
+const ABORT_STREAM_SUFFIX = '_system_abort';
+
+/** What a step's body may write, to any run and even in the background. It rests on no replay. */
+function isStepEffect(event: AnyEventRequest): boolean {
+  if (event.eventType === 'attr_set') return event.eventData.writer.type === 'step';
+  return ['run_created', 'run_cancelled', 'hook_received'].includes(event.eventType);
+}
 
 /** Answers the calls of a World. `appHost` reaches back to an app, should it offer to take deliveries. */
 export function openSession(parts: WorldParts, appHost?: AppHost): Session {
   const { node, queries, recorder, streams, deliveries, deployments, hosts } = parts;
   let detach: (() => void) | undefined;
 
-  /** Only waiting for another run frees a slot. A step also listens to its own run, for aborts, while it works. */
+  /** Only waiting for another run frees a slot. A step may also listen to its own run while it works. */
   const waitingOn = <T>(runId: string, { delivery }: Caller, wait: () => Promise<T>): Promise<T> =>
     delivery === undefined || deliveries.get(delivery)?.runId === runId
       ? wait()
@@ -76,10 +84,7 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
     'steps.get': (params) => queries.getStep(params),
     'steps.list': (params) => queries.listSteps(params),
     'events.create': (params, { delivery }) =>
-      recorder.create(
-        params,
-        writerOf(parts, delivery, params.runId, FROM_ANYWHERE.has(params.event.eventType)),
-      ),
+      recorder.create(params, writerOf(parts, delivery, params.runId, isStepEffect(params.event))),
     'events.createBatch': (params, { delivery }) =>
       recorder.createBatch(params, writerOf(parts, delivery, params.runId, false)),
     'events.get': (params) => queries.getEvent(params),
@@ -89,8 +94,11 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
     'hooks.list': (params) => queries.listHooks(params),
     'streams.write': (params) => streams.write(params),
     'streams.close': (params) => streams.close(params),
-    'streams.read': (params, caller) =>
-      waitingOn(params.runId, caller, () => streams.read(params, caller.signal())),
+    'streams.read'(params, caller) {
+      const read = (): Promise<StreamPage> => streams.read(params, caller.signal());
+      const keepsWorking = params.waitMs === 0 || params.name.endsWith(ABORT_STREAM_SUFFIX);
+      return keepsWorking ? read() : waitingOn(params.runId, caller, read);
+    },
     'streams.list': ({ runId }) => queries.read(runId, 'none', (_, { view }) => [...view.streams.keys()]),
     queue: ({ messages }) => Promise.all(messages.map((message) => enqueue(parts, message))),
     deployment: () => ({
@@ -131,13 +139,14 @@ function writerOf(
   { deliveries }: WorldParts,
   id: string | undefined,
   runId: string,
-  fromAnywhere: boolean,
+  isEffect: boolean,
 ): Writer {
   if (id === undefined) return OUTSIDER;
   return {
     isOwnDelivery: deliveries.get(id)?.runId === runId,
+    isStepUnderWay: isEffect && deliveries.get(id) !== undefined,
     assertCurrent(): void {
-      if (fromAnywhere || deliveries.get(id)) return;
+      if (isEffect || deliveries.get(id)) return;
       throw new FreeholdError(
         'DELIVERY_FENCED',
         'The executor has given up on this delivery, and will make another.',

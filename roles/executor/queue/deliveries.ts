@@ -23,6 +23,8 @@ export class Deliveries extends EventEmitter<{ slot: []; idle: [] }> {
   readonly #hosts: Hosts;
   readonly #concurrency: number;
   readonly #inFlight = new Map<string, InFlight>();
+  /** Those whose wait is over and that need a slot to go on, in turn. They come before new deliveries. */
+  readonly #returning = new Map<InFlight, () => void>();
   readonly #results: Counter<'outcome'>;
   #waiting = 0;
 
@@ -73,6 +75,8 @@ export class Deliveries extends EventEmitter<{ slot: []; idle: [] }> {
     } finally {
       this.#inFlight.delete(id);
       if (delivery.waits > 0) this.#waiting--;
+      this.#returning.get(delivery)?.();
+      this.#handBackSlots();
       if (this.#inFlight.size === 0) this.emit('idle');
     }
   }
@@ -82,11 +86,33 @@ export class Deliveries extends EventEmitter<{ slot: []; idle: [] }> {
     const delivery = this.#inFlight.get(id);
     if (!delivery) return wait();
     if (delivery.waits++ === 0) this.#waiting++;
+    this.#handBackSlots();
     this.emit('slot');
     try {
       return await wait();
     } finally {
-      if (--delivery.waits === 0 && this.#inFlight.has(id)) this.#waiting--;
+      await this.#endWait(id, delivery);
+    }
+  }
+
+  #endWait(id: string, delivery: InFlight): Promise<void> {
+    return new Promise((resolve) => {
+      const end = (): void => {
+        if (--delivery.waits === 0 && this.#inFlight.has(id)) this.#waiting--;
+        resolve();
+      };
+      if (delivery.waits > 1 || !this.#inFlight.has(id) || this.hasSlot) return end();
+      this.#returning.set(delivery, () => {
+        this.#returning.delete(delivery);
+        end();
+      });
+    });
+  }
+
+  #handBackSlots(): void {
+    for (const goOn of this.#returning.values()) {
+      if (!this.hasSlot) return;
+      goOn();
     }
   }
 }

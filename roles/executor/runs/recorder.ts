@@ -8,6 +8,7 @@ import type {
 } from '@workflow/world';
 import { Counter } from 'prom-client';
 import type { Params } from '../../../core/engine/world/calls.ts';
+import type { Genesis } from '../../../core/journal/journals.ts';
 import { ERRORS, FreeholdError } from '../../../core/node/errors.ts';
 import type { Node } from '../../../core/node/node.ts';
 import type { Op, Operation } from '../../../core/protocol/entry.ts';
@@ -65,11 +66,17 @@ const OUTCOMES = new Set<EventType>([
 export interface Writer {
   /** Whether it is a delivery of the run that it writes to. */
   isOwnDelivery: boolean;
+  /** Whether it is the body of a step that has begun. A refusal would be recorded as that step's failure. */
+  isStepUnderWay: boolean;
   /** Throws once the executor has given up on that delivery. */
   assertCurrent(): void;
 }
 
-export const OUTSIDER: Writer = { isOwnDelivery: false, assertCurrent: () => undefined };
+export const OUTSIDER: Writer = {
+  isOwnDelivery: false,
+  isStepUnderWay: false,
+  assertCurrent: () => undefined,
+};
 
 export interface RecorderParts extends Founder {
   node: Node;
@@ -98,7 +105,7 @@ export class Recorder {
 
   async create(params: Params<'events.create'>, writer: Writer): Promise<EventResult> {
     const { runId, event } = params;
-    this.#assertWritable(event.eventType);
+    this.#assertWritable(event.eventType, writer);
     if (event.eventType === 'run_created') return this.#createRun(params, event);
 
     return this.#parts.runs.use(runId, async (run) => {
@@ -136,7 +143,7 @@ export class Recorder {
     writer: Writer,
   ): Promise<EventBatchResult> {
     const transitions = asBatch(events);
-    for (const { eventType } of transitions) this.#assertWritable(eventType);
+    for (const { eventType } of transitions) this.#assertWritable(eventType, writer);
 
     return this.#parts.runs.use(runId, async (run) => {
       const payloads = new Payloads(run.journal.sealer);
@@ -174,10 +181,13 @@ export class Recorder {
     const { runs, scheduler, deployments } = this.#parts;
     const { deploymentId, workflowName, dynamicWorkflowCode } = event.eventData;
     const code = await deployments.codeFor(deploymentId, dynamicWorkflowCode ? undefined : workflowName);
-    scheduler.assertRoomFor(code);
-    const { run, created } = await runs.create(runId, genesisOf(runId, event, code, this.#parts), (fresh) =>
-      scheduler.wake(fresh),
-    );
+    const genesis = genesisOf(runId, event, code, this.#parts);
+    // Only a new run needs room. Whoever repeats a creation must learn that the run exists.
+    const ifRoom: Genesis = (...founding) => {
+      scheduler.assertRoomFor(code);
+      return genesis(...founding);
+    };
+    const { run, created } = await runs.create(runId, ifRoom, (fresh) => scheduler.wake(fresh));
     try {
       const outcome = created
         ? await this.#outcome(run, new Presenter(run, resolveData), event, 1)
@@ -300,9 +310,9 @@ export class Recorder {
     };
   }
 
-  #assertWritable(eventType: EventType): void {
+  #assertWritable(eventType: EventType, writer: Writer): void {
     const { health, closing } = this.#parts.node;
-    if (OUTCOMES.has(eventType)) return health.assertIntact();
+    if (OUTCOMES.has(eventType) || writer.isStepUnderWay) return health.assertIntact();
     health.assertRoom();
     if (closing.aborted) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
   }
