@@ -6,7 +6,7 @@ import { uint } from '../../core/protocol/codec.ts';
 import type { Agenda } from './queue/agenda.ts';
 import { laneOf } from './queue/lanes.ts';
 import type { Endings } from './runs/endings.ts';
-import type { HookTokens } from './runs/hook-tokens.ts';
+import type { HookRow, HookTokens } from './runs/hook-tokens.ts';
 import type { OpenRuns } from './runs/open-runs.ts';
 
 /** Raised whenever an index changes shape. Indexes need no migration, since they are rebuilt. */
@@ -25,11 +25,12 @@ export interface ReindexParts {
 
 /** Rebuilds every index from the journals, if asked to or if the last rebuild did not finish. */
 export async function ensureIndexes(parts: ReindexParts, { rebuild }: { rebuild: boolean }): Promise<void> {
-  const { log, store, journals } = parts;
+  const { log, store, journals, tokens } = parts;
   const marks = store.tables.table('index/format', uint);
   if (!rebuild && (await marks.get('complete')) === INDEX_FORMAT) return;
 
   store.tables.drop('index/');
+  const taken: HookRow[] = [];
   let count = 0;
   let unreadable = 0;
   for (
@@ -38,12 +39,18 @@ export async function ensureIndexes(parts: ReindexParts, { rebuild }: { rebuild:
     ids = await journals.ids({ after: ids.at(-1), limit: RUNS_AT_ONCE })
   ) {
     const indexed = ids.map((runId) =>
-      indexRun(parts, runId).catch((error: unknown) => {
+      indexRun(parts, runId, taken).catch((error: unknown) => {
         unreadable++;
         log.error({ runId, code: codeOf(error) }, `A run was left out of the indexes: ${messageOf(error)}`);
       }),
     );
     count += (await Promise.all(indexed)).length;
+  }
+  // A run that had ended could not record that its retained token was taken. Only the taker's journal says so.
+  for (const row of taken) {
+    await tokens
+      .withFirstHolder([row], (holder) => Promise.resolve(holder && tokens.remove(holder)))
+      .catch(() => unreadable++);
   }
   // Left unmarked, so that a run that has been restored by the next start is not forgotten.
   if (unreadable === 0) marks.put('complete', INDEX_FORMAT);
@@ -51,11 +58,16 @@ export async function ensureIndexes(parts: ReindexParts, { rebuild }: { rebuild:
   if (count > 0) log.info({ runs: count, unreadable }, 'The indexes were rebuilt from the journals.');
 }
 
-async function indexRun({ runs, tokens, endings, agenda }: ReindexParts, runId: string): Promise<void> {
+async function indexRun(
+  { runs, tokens, endings, agenda }: ReindexParts,
+  runId: string,
+  taken: HookRow[],
+): Promise<void> {
   const run = await runs.acquire(runId);
   if (!run) return;
   for (const hook of run.view.hooks.values()) {
     if (run.view.holdsToken(hook, Date.now())) tokens.add({ run, hook });
+    if (hook.open.op.takenFrom) taken.push(hook.open.op.takenFrom);
   }
   // A journal cannot say whether its last input was acted on. One replay finds out, and parks the run again.
   if (run.view.end) endings.conclude(run);

@@ -24,7 +24,7 @@ export interface OpenRun {
   readonly streams: Streams;
 }
 
-export const runNotFound = (runId: string): FreeholdError =>
+const runNotFound = (runId: string): FreeholdError =>
   new FreeholdError('RUN_NOT_FOUND', `There is no run ${JSON.stringify(runId)}.`);
 
 /** The runs in memory. A run is open while anyone holds it, and a little longer; a dormant one costs only disk. */

@@ -3,7 +3,7 @@ import { MAX_PAGE_ITEMS, type Pagination } from '../../../core/engine/world/call
 import { FreeholdError } from '../../../core/node/errors.ts';
 import type { Presenter } from './presenter.ts';
 
-export const DEFAULT_PAGE_ITEMS = 20;
+const DEFAULT_PAGE_ITEMS = 20;
 /** A page ends early with the item that takes its payloads past this size. */
 export const PAGE_BYTES = 16 * 1024 * 1024;
 

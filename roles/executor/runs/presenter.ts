@@ -20,7 +20,7 @@ type Body = { eventType: Event['eventType']; correlationId?: string; eventData?:
 const dateOf = (ms: number | null | undefined): Date | undefined =>
   typeof ms === 'number' ? new Date(ms) : undefined;
 
-export function deploymentIdOf(code: Code): string {
+function deploymentIdOf(code: Code): string {
   return code.type === 'bundle' ? toHex(code.infohash) : code.deployment;
 }
 

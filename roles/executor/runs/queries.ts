@@ -81,7 +81,7 @@ export class Queries {
   }: RunFilter): Promise<PaginatedResponse<WorkflowRun>> {
     const rows = async (scan: Scan): Promise<{ key: string }[]> =>
       (await this.#parts.journals.ids(scan)).map((key) => ({ key }));
-    return scanPage(rows, { sortOrder: 'desc', ...pagination }, async ({ key: runId }) => {
+    return scanPage(rows, newestFirst(pagination), async ({ key: runId }) => {
       try {
         const run = await this.getRun({ runId, resolveData: 'none' });
         if (!(status?.includes(run.status) ?? true) || !(isWanted?.(run.workflowName) ?? true))
@@ -108,7 +108,7 @@ export class Queries {
 
   listSteps({ runId, pagination, resolveData }: Params<'steps.list'>): Promise<Results['steps.list']> {
     return this.read(runId, resolveData, (presenter, run) =>
-      pageOfEntries(run, { sortOrder: 'desc', ...pagination }, limitOf(pagination), ({ op }) => {
+      pageOfEntries(run, newestFirst(pagination), limitOf(pagination), ({ op }) => {
         const step = op.type === 'step.call' && run.view.steps.get(op.id);
         return step ? () => presenter.step(step) : undefined;
       }),
@@ -168,6 +168,10 @@ export class Queries {
       }),
     );
   }
+}
+
+function newestFirst(pagination: Pagination): Pagination {
+  return { ...pagination, sortOrder: pagination?.sortOrder ?? 'desc' };
 }
 
 function presentHook(holder: Holder | undefined, resolveData: ResolveData): Promise<Results['hooks.get']> {

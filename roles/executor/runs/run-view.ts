@@ -3,7 +3,6 @@ import type { Entry, Operation } from '../../../core/protocol/entry.ts';
 
 export interface StepView {
   readonly call: Entry<'step.call'>;
-  readonly slot: number;
   readonly status: 'pending' | 'running' | 'completed' | 'failed';
   readonly attempt: number;
   readonly updatedAtMs: number;
@@ -19,7 +18,6 @@ export interface SleepView {
 
 export interface HookView {
   readonly open: Entry<'hook.await'>;
-  readonly slot: number;
   readonly disposal?: Entry<'hook.dispose'>;
 }
 
@@ -83,7 +81,6 @@ export class RunView {
       case 'step.call':
         this.steps.set(op.id, {
           call: { ...entry, op },
-          slot,
           status: 'pending',
           attempt: 0,
           updatedAtMs: atMs,
@@ -114,7 +111,7 @@ export class RunView {
         this.wakeTimes.delete(op.id);
         break;
       case 'hook.await':
-        this.hooks.set(op.id, { open: { ...entry, op }, slot });
+        this.hooks.set(op.id, { open: { ...entry, op } });
         break;
       case 'hook.conflict':
         this.settledCalls.add(op.id);

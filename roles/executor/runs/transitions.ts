@@ -16,7 +16,7 @@ import { keyedDigest } from '../../../core/protocol/hash.ts';
 import { hashArguments } from '../../../core/protocol/intent.ts';
 import { isEntry, type RunView, type StepView } from './run-view.ts';
 
-export const MAX_TOKEN_BYTES = 2048;
+const MAX_TOKEN_BYTES = 2048;
 
 /** The entries to append, or the slot of the event that this one repeats. */
 export type Decision = { append: Operation[] } | { repeats: number };
@@ -293,8 +293,11 @@ function receive(op: Op<'hook.receive'>): Decide {
     const slot = op.resume && view.resumes.get(op.resume.id);
     const first = slot ? view.events[slot - 1] : undefined;
     if (slot && op.resume && isEntry(first, 'hook.receive')) {
-      if (first.op.id === op.id && sameBytes(first.op.resume?.payloadHash ?? NO_BYTES, op.resume.payloadHash))
-        return { repeats: slot };
+      // An erased run has no key with which to hash the payload, so the ids must do.
+      const { payloadHash } = op.resume;
+      const isSame =
+        payloadHash.length === 0 || sameBytes(first.op.resume?.payloadHash ?? NO_BYTES, payloadHash);
+      if (first.op.id === op.id && isSame) return { repeats: slot };
       throw conflict('This resume id was already used for another hook or payload.');
     }
     const hook = view.hooks.get(op.id);
