@@ -71,10 +71,12 @@ export class Alarm {
       this.#awaitsRoom = true;
       return Infinity;
     }
+    const counted = scheduler.backlog.of(lane);
     const appointments = await agenda.earliest(lane, ROWS_PER_LOOK);
     const due = appointments.filter(({ dueAtMs }) => dueAtMs <= Date.now());
     await Promise.all(due.map((appointment) => this.#wake(appointment)));
-    scheduler.backlog.drained(lane, due.length < ROWS_PER_LOOK ? Infinity : due.length);
+    // A short batch leaves none of those that were counted before it. Runs that were parked since still wait.
+    scheduler.backlog.drained(lane, Math.max(due.length, due.length < ROWS_PER_LOOK ? counted : 0));
     return due.length === ROWS_PER_LOOK ? 0 : (appointments[due.length]?.dueAtMs ?? Infinity);
   }
 
