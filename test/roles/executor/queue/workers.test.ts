@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest';
+import { Worker } from 'node:worker_threads';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { getRun, resumeHook } from 'workflow/api';
 import { editedBundle, launch, reaches, resultOf, startApp } from '../../../support/executor-app.ts';
 import { DAY_MS, shiftClock } from '../../../support/machine-conditions.ts';
@@ -27,6 +28,26 @@ test('old runs wait for weeks across redeploys and a restart, and finish on thei
   expect(await getRun(late.runId).returnValue).toMatchObject({ edition: 'first edition' });
   // Its children: one on its own bundle, and one with deploymentId 'latest'.
   expect(await getRun(parent.runId).returnValue).toEqual(['first edition', 'third edition']);
+});
+
+test("an old bundle's idle worker is stopped, and started again for its next run", async () => {
+  const rig = await startApp();
+  const first = await resultOf(rig, 'edition');
+  const run = await launch(rig, 'editionAfterHook', 'token');
+  await reaches(rig, run.runId, 'hook_created');
+  await rig.executor.deploy(await editedBundle('first edition', 'second edition'));
+
+  const stops = vi.spyOn(Worker.prototype, 'terminate');
+  let elapsedMs = performance.now();
+  vi.spyOn(performance, 'now').mockImplementation(() => (elapsedMs += 60_000));
+  onTestFinished(() => void vi.restoreAllMocks());
+  await expect.poll(() => stops.mock.calls).toHaveLength(1);
+  vi.restoreAllMocks();
+
+  await resumeHook('token', null);
+  const again = await run.returnValue;
+  expect(again.edition).toBe('first edition');
+  expect(again.threadId).not.toBe(first.threadId);
 });
 
 test('a bundle that does not load, and a workflow that is not in the bundle, change nothing', async () => {
