@@ -71,6 +71,8 @@ export class Store {
       await core.ready();
       return core;
     } catch (cause) {
+      // Creating a core is a write like any other.
+      if ('signer' in id) throw this.#health.fail(cause);
       throw new FreeholdError('STORAGE_FAILED', `Cannot open a core: ${messageOf(cause)}.`, { cause });
     }
   }

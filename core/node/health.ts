@@ -37,11 +37,13 @@ export class Health extends EventEmitter<{ change: [] }> {
   /** Records a failed write, and returns the error for its callers. */
   fail(cause: unknown): FreeholdError {
     if (!this.#failure) {
-      const full = codeOf(cause) === 'ENOSPC' || /no space left|quota exceeded/i.test(messageOf(cause));
+      // RocksDB says only "Batch was not applied", and keeps the reason underneath.
+      const reason = (cause instanceof Error && cause.cause) || cause;
+      const full = codeOf(reason) === 'ENOSPC' || /no space left|quota exceeded/i.test(messageOf(reason));
       const advice = full
         ? 'Free some space, then restart the node.'
         : 'Check the disk, then restart the node.';
-      const message = `A write failed: ${messageOf(cause)}. ${advice}`;
+      const message = `A write failed: ${messageOf(reason)}. ${advice}`;
       this.#failure = new FreeholdError(full ? 'DISK_FULL' : 'STORAGE_FAILED', message, { cause });
       this.#report(this.#failure);
     }
