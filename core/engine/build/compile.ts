@@ -111,6 +111,8 @@ async function bundlePart(
     target: 'es2022',
     supported: { 'import-attributes': true },
     keepNames: true,
+    // An escaped path would not be recognised below.
+    charset: 'utf8',
     logLevel: 'silent',
     ...options,
     plugins: [ownPackagesAsFallback(), withoutOtherWorlds(), ...(options.plugins ?? [])],
@@ -123,7 +125,9 @@ async function bundlePart(
 
 /** esbuild labels each module with its path from the app, which would tie the infohash to a directory. */
 function withoutInstallPaths(code: string, { inputs }: Metafile): string {
-  return code.replace(/^(\s*(?:\/\/ |(?:async )?"))([^"\n]+)/gm, (line, lead: string, path: string) => {
+  // A label is a comment or a method's name. A string in the app that spells the same path is neither.
+  const labels = /^( *(?:\/\/ |(?:async )?"))([^"\n]+)(?=$|"\()/gm;
+  return code.replace(labels, (line, lead: string, path: string) => {
     if (!Object.hasOwn(inputs, path)) return line;
     if (path.includes('node_modules/')) return lead + path.slice(path.lastIndexOf('node_modules/'));
     return path.startsWith('../') || path.endsWith('entry.js')

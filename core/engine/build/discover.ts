@@ -3,10 +3,16 @@ import { createRequire } from 'node:module';
 import { dirname, join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { applySwcTransform, BaseBuilder } from '@workflow/builders';
+import { FreeholdError } from '../../node/errors.ts';
 import { isSkipped } from './sources.ts';
 
 /** Where `workflow` is looked for when the app has none. */
 export const OWN_DIRECTORY = dirname(fileURLToPath(import.meta.url));
+
+/** The compilers read only UTF-8, and would see no workflow in such a file. */
+const DIRECTIVE_IN_UTF16 = new RegExp(
+  ['use step', 'use workflow'].map((text) => [...text].join('\0')).join('|'),
+);
 
 export interface Discovered {
   /** The directory from which the SDK resolves. */
@@ -48,6 +54,11 @@ class Discovery extends BaseBuilder {
     const found = await this.discoverEntries([...sources, ...builtIn], sdkRoot, tsconfig);
     for (const file of found.discoveredFiles ?? []) {
       const source = await readFile(file, 'utf8').catch(() => '');
+      if (DIRECTIVE_IN_UTF16.test(source))
+        throw new FreeholdError(
+          'BUILD_FAILED',
+          `${relative(app, file)}:1: This is UTF-16. Save it as UTF-8.`,
+        );
       for (const [kind, files] of [
         ['step', found.discoveredSteps],
         ['workflow', found.discoveredWorkflows],

@@ -1,7 +1,8 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { relative, resolve } from 'node:path';
 import { stripVTControlCharacters } from 'node:util';
-import type { BuildFailure, Message } from 'esbuild';
+import type { BuildFailure, Location, Message } from 'esbuild';
+import { closest } from 'fastest-levenshtein';
 import { FreeholdError, messageOf } from '../../node/errors.ts';
 
 const MAX_REPORTED = 10;
@@ -19,7 +20,8 @@ export function explainBuildFailure(thrown: unknown, app: string): FreeholdError
 /** The SDK's last check, of the finished orchestrator, names a module and its importer but no line. */
 function explainSandbox(report: string, app: string): string[] {
   const places = [...report.matchAll(/• "(.+)"\n\s+imported by (.+)/g)].map(([, module = '', file = '']) => {
-    const line = lineWhere(resolve(app, file), quotes(module)) ?? 1;
+    const line =
+      codeLinesOf(resolve(app, file)).findIndex((text) => text.split(/['"]/).includes(module)) + 1 || 1;
     return `${file}:${line}: "${module}" is not available in workflow functions. Use it in a step.`;
   });
   return places.length > 0 ? places.slice(0, MAX_REPORTED) : [report];
@@ -39,25 +41,24 @@ function explain({ text, location }: Message, app: string): string {
       /^\s*(\d+) [|│].*\n\s*[:·] +[\^─┬|]/m.exec(drawing) ?? /[,╭][-─]+\[.*?:(\d+):\d+\]/.exec(drawing);
     return `${file}:${line?.[1] ?? 1}: ${reason}`;
   }
-  return `${file}:${lineInSource(path, text) ?? location.line}: ${text.split('\n')[0]}`;
+  return `${file}:${lineInSource(path, location)}: ${text.split('\n')[0]}`;
 }
 
-/** esbuild sees SWC's output, whose lines have moved. What it quotes is looked up in the source. */
-function lineInSource(path: string, message: string): number | undefined {
-  const [, module, name] =
-    /^Could not resolve "(.+)"|^No matching export .* for import "(.+)"/.exec(message) ?? [];
-  if (module) return lineWhere(path, quotes(module));
-  return name ? lineWhere(path, (line) => line.split(/[^\w$]/).includes(name)) : undefined;
+/** esbuild sees SWC's output, whose lines have moved. What it underlines is looked up in the source. */
+function lineInSource(path: string, { line, lineText, column, length }: Location): number {
+  const lines = codeLinesOf(path);
+  if (lines[line - 1]?.trim() === lineText.trim()) return line;
+  const underlined = Buffer.from(lineText)
+    .subarray(column, column + length)
+    .toString();
+  const candidates = lines.filter((text) => text.includes(underlined));
+  if (!candidates[0]) return line;
+  // An import comes before its uses, and SWC has joined its lines into one that resembles none of them.
+  return lines.indexOf(lineText.startsWith('import ') ? candidates[0] : closest(lineText, candidates)) + 1;
 }
 
-const quotes =
-  (module: string) =>
-  (line: string): boolean =>
-    line.includes(`'${module}'`) || line.includes(`"${module}"`);
-
-function lineWhere(path: string, isIt: (line: string) => boolean): number | undefined {
-  const isCode = (line: string): boolean => !/^\s*(\/\/|\/?\*)/.test(line);
+/** With the lines of comments blank, since those may mention anything. */
+function codeLinesOf(path: string): string[] {
   const lines = existsSync(path) ? readFileSync(path, 'utf8').split('\n') : [];
-  const index = lines.findIndex((line) => isCode(line) && isIt(line));
-  return index < 0 ? undefined : index + 1;
+  return lines.map((line) => (/^\s*(\/\/|\/?\*)/.test(line) ? '' : line));
 }

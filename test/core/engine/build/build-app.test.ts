@@ -1,4 +1,4 @@
-import { mkdirSync, readdirSync, symlinkSync } from 'node:fs';
+import { readdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { buildApp } from '../../../../core/engine/build/build-app.ts';
@@ -87,6 +87,8 @@ describe('a project with its own packages', () => {
       'await two() + await three()',
     ),
     'src/windows.ts': `\ufeff${flow('windows', step('four', '4'), 'four()').replaceAll('\n', '\r\n')}`,
+    'src/paths.ts': flow('paths', "import '../../beyond.ts';", '[\n"../beyond.ts",\n"é😀"]'),
+    '../beyond.ts': 'globalThis.beyond = true;',
     'dist/aliased.js': flow('aliased', '', '0'),
     '.history/aliased.ts': flow('aliased', '', '0'),
     'node_modules/old/package.json': '{"name":"old","version":"1.0.0"}',
@@ -98,7 +100,6 @@ describe('a project with its own packages', () => {
   };
   beforeAll(async () => {
     shell.write(Object.fromEntries(Object.entries(files).map(([name, text]) => [`shop/${name}`, text])));
-    mkdirSync(shell.path('shop/node_modules'), { recursive: true });
     symlinkSync(join(ROOT, 'node_modules/workflow'), shell.path('shop/node_modules/workflow'));
     await node.call('/v1/deployments', (await buildApp(shell.path('shop'))).packed);
   });
@@ -110,8 +111,9 @@ describe('a project with its own packages', () => {
     ['directives that are not on lines of their own', 'terse', 1],
     ['a directive after a comment', 'remarked', 5],
     ['a file with a byte-order mark and CRLF', 'windows', 4],
+    ['a string that spells the path of a module', 'paths', ['../beyond.ts', 'é😀']],
   ])('runs with %s', async (_, workflow, result) => {
-    expect(await resultOf(workflow)).toBe(result);
+    expect(await resultOf(workflow)).toEqual(result);
   });
 });
 
@@ -120,7 +122,7 @@ describe('a build error names its file and line', () => {
   const source = (...lines: string[]) => ['interface Order {', '  id: string;', '}', '', ...lines].join('\n');
   const flow = (head: string, body: string) =>
     source(head, 'export async function flow() {', "  'use workflow';", body, '}');
-  const errorsOf = (files: Record<string, string>) =>
+  const errorsOf = (files: Record<string, string | Buffer>) =>
     buildApp(scratch(files)).then(
       () => [],
       ({ code, message }) => [code, ...message.split('\n').sort()],
@@ -132,6 +134,7 @@ describe('a build error names its file and line', () => {
         'a/syntax.ts': flow('', 'const x = ;'),
         'b.ts': flow("// Was './missing'.\nimport { x } from './missing';", 'return x;'),
         'c.ts': source('export function flow() {', "  'use workflow';", '}'),
+        'e.ts': flow('// await\nconst early: number = await Promise.resolve(1);', 'return early;'),
         'd.ts': source("export function inline() { 'use workflow'; }"),
       }),
     ).toEqual([
@@ -140,7 +143,23 @@ describe('a build error names its file and line', () => {
       'b.ts:6: Could not resolve "./missing"',
       'c.ts:5: Functions marked with "use workflow" must be async functions',
       'd.ts:5: Functions marked with "use workflow" must be async functions',
+      expect.stringMatching(/^e\.ts:6: Top-level await/),
     ]);
+  });
+
+  test('for an import of what is not exported', async () => {
+    const errors = await errorsOf({
+      'flow.ts': flow("import {\n  slep,\n} from 'workflow';", 'await slep(1);'),
+    });
+    expect(errors).toEqual([
+      'BUILD_FAILED',
+      expect.stringMatching(/^flow\.ts:6: No matching export .*"slep"/),
+    ]);
+  });
+
+  test('for a file saved as UTF-16', async () => {
+    const errors = await errorsOf({ 'flow.ts': Buffer.from(`\ufeff${flow('', '')}`, 'utf16le') });
+    expect(errors).toEqual(['BUILD_FAILED', 'flow.ts:1: This is UTF-16. Save it as UTF-8.']);
   });
 
   test.each([
