@@ -19,7 +19,7 @@ export async function fillUntilRefused(node: Served, code: string) {
   while (!refusal && acknowledged.size < MAX_STARTS)
     refusal = (await Promise.all([tryStart(), tryStart(), tryStart()])).find(Boolean);
 
-  expect(refusal).toBe(code);
+  expect(refusal, node.process.stderr).toBe(code);
   expect(acknowledged.size).toBeGreaterThan(0);
   expect(await tryStart()).toBe(code);
   const readiness = await node.fetch('/readyz');
