@@ -54,7 +54,11 @@ test(`a run killed at every stage gives the right result, and repeats no finishe
   // Right after the start is acknowledged.
   const runId = await node.start('journey', ledger.folder, 'go', 1500);
   await crash();
-  const waiting = shell.run(['result', runId, '--json']);
+  // It waits through restarts once it has had a first answer.
+  const waiting = shell.launch([process.execPath, MAIN, 'result', runId, '--json'], {
+    env: { NODE_DEBUG: 'http' },
+  });
+  await until(() => waiting.stderr.includes('incoming response'));
 
   // In the middle of a step. Under the SDK's lease, it would not run again before this test's deadline.
   await until(() => ledger.entries.some(({ pid }) => pid === node.process.pid));
@@ -83,7 +87,7 @@ test(`a run killed at every stage gives the right result, and repeats no finishe
   await crash();
   if (!(await sending)?.ok) await node.fetch('/v1/hooks', payload);
 
-  const { code, json } = await waiting;
+  const { code, json } = await waiting.ended;
   expect([code, json.result]).toEqual([
     0,
     ['first', 'fan-0', 'fan-1', 'fan-2', 'fan-3', 'fan-4', 'yes', 'last'],
