@@ -80,8 +80,9 @@ export class BundleWorker {
     return this.#peer.call('deliver', delivery) as Promise<Outcome>;
   }
 
-  webhook(request: WebhookRequest): Promise<WebhookResponse> {
-    return this.#peer.call('webhook', request) as Promise<WebhookResponse>;
+  /** Aborting gives up on the answer. The request still reaches the run. */
+  webhook(request: WebhookRequest, signal: AbortSignal): Promise<WebhookResponse> {
+    return this.#peer.call('webhook', request, signal) as Promise<WebhookResponse>;
   }
 
   async stop(): Promise<void> {

@@ -1,4 +1,6 @@
 // The thread that runs one bundle. The SDK's step registry is global, so two bundles cannot share one.
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { once } from 'node:events';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -28,15 +30,20 @@ interface Loaded {
 
 const port = parentPort as MessagePort;
 let loaded: Loaded | undefined;
+/** Within a webhook request: aborts when its sender no longer waits for the answer. */
+const senderGone = new AsyncLocalStorage<AbortSignal>();
 
 const executor = new RpcPeer(
   (frame) => port.postMessage(frame),
-  async (method, params) => {
+  async (method, params, signal) => {
     if (method === 'load') return void (loaded = await load(params as Load));
     if (!loaded) throw new FreeholdError('HOST_UNREACHABLE', 'The bundle is not loaded.');
-    return method === 'deliver'
-      ? loaded.deliver(params as Delivery)
-      : webhook(loaded.engine, params as WebhookRequest);
+    if (method === 'deliver') return loaded.deliver(params as Delivery);
+    const answered = senderGone.run(signal(), webhook, loaded.engine, params as WebhookRequest);
+    const gone = once(signal(), 'abort').then(() =>
+      Promise.reject(new FreeholdError('TIMED_OUT', 'The workflow did not answer in time.')),
+    );
+    return Promise.race([answered, gone]);
   },
 );
 port.on('message', (frame) => executor.receive(frame));
@@ -45,10 +52,16 @@ keepPayloadsOutOfSdkLog();
 // One step's forgotten promise must not take down the steps of every other run.
 process.on('unhandledRejection', (reason) => console.error('Unhandled rejection in step code:', reason));
 
+/** The SDK would poll for ever for the answer to a webhook. A read that never ends is simply collected. */
+function send(method: string, params: unknown, signal?: AbortSignal): Promise<unknown> {
+  const gone = method === 'streams.read' ? senderGone.getStore() : undefined;
+  return gone?.aborted ? new Promise(() => undefined) : executor.call(method, params, gone ?? signal);
+}
+
 async function load({ bundle, deploymentId, webhookPort }: Load): Promise<Loaded> {
   let deliver: Loaded['deliver'] | undefined;
   const world = createWorldOver({
-    send: (method, params, signal) => executor.call(method, params, signal),
+    send,
     deploymentId: () => Promise.resolve(deploymentId),
     createQueueHandler(prefix, handler) {
       deliver = (delivery) => runDelivery(prefix, handler, delivery);

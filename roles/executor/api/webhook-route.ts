@@ -31,18 +31,12 @@ export function addWebhookRoute(server: FastifyInstance, { queries }: WorldParts
       body: body instanceof Uint8Array ? new Uint8Array(body) : undefined,
     };
 
-    let deadline: NodeJS.Timeout | undefined;
-    const tooLate = new Promise<never>((_, reject) => {
-      const error = new FreeholdError(
-        'TIMED_OUT',
-        `The workflow did not answer within ${RESPONSE_DEADLINE_MS} ms.`,
-      );
-      deadline = setTimeout(reject, RESPONSE_DEADLINE_MS, error);
-    });
-    const response = await Promise.race([
-      workers.use(code, (worker) => worker.webhook(sent)),
-      tooLate,
-    ]).finally(() => clearTimeout(deadline));
+    const patience = new AbortController();
+    const deadline = setTimeout(() => patience.abort(), RESPONSE_DEADLINE_MS);
+    reply.raw.once('close', () => patience.abort());
+    const response = await workers
+      .use(code, (worker) => worker.webhook(sent, patience.signal))
+      .finally(() => clearTimeout(deadline));
 
     for (const [name, value] of response.headers) if (!FRAMING_HEADERS.has(name)) reply.header(name, value);
     return reply

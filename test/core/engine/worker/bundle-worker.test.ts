@@ -2,7 +2,15 @@ import { randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { resumeHook } from 'workflow/api';
 import { healthCheck } from 'workflow/runtime';
-import { appBundle, eventTypes, launch, reaches, resultOf, Trail } from '../../../support/executor-app.ts';
+import {
+  appBundle,
+  eventTypes,
+  launch,
+  reaches,
+  resultOf,
+  startApp,
+  Trail,
+} from '../../../support/executor-app.ts';
 import { Rig } from '../../../support/executor-rig.ts';
 import { DAY_MS } from '../../../support/machine-conditions.ts';
 
@@ -218,4 +226,21 @@ describe.each(['node', 'quickjs'] as const)('a bundle on the %s VM', (vm) => {
       expect([response.status, await response.text()]).toEqual([201, 'HELLO']);
     });
   });
+});
+
+test('a webhook that is never answered holds its run only while the sender waits', async () => {
+  const rig = await startApp();
+  const trail = new Trail();
+  const run = await launch(rig, 'webhook', trail.path, 'mute');
+  await reaches(rig, run.runId, 'step_completed');
+  const sender = new AbortController();
+  const sent = fetch(rig.executor.url + new URL(trail.marks[0]!).pathname, {
+    method: 'POST',
+    body: 'hello',
+    signal: sender.signal,
+  });
+  expect(await run.returnValue).toMatchObject({ body: 'hello' });
+  sender.abort();
+  await expect(sent).rejects.toThrow('aborted');
+  await rig.dormant();
 });
