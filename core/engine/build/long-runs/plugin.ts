@@ -35,6 +35,14 @@ export const EDITS: Record<string, [find: RegExp, replacement: string][]> = {
       'if (!this.isPassDue) { this.isPassDue = true; process.nextTick(() => { this.isPassDue = false; this.consume(); }); }',
     ],
   ],
+  // A debug line, and a search for abort signals, would each take a binary argument apart byte by byte.
+  'step.js': [
+    [/export function createUseStep\(ctx\) \{/g, '$& const isDebugging = Boolean(process.env.DEBUG);'],
+    [/stepLogger\.debug\('Step consumer event processing'/g, 'if (isDebugging) $&'],
+  ],
+  'serialization.js': [
+    [/for \(const v of Object\.values\(val\)\)(?=\s+walk\(v\);)/g, 'if (!ArrayBuffer.isView(val)) $&'],
+  ],
   'workflow.js': [
     [
       /knownEvents\.every\(\(event, index\) => event\.eventId === nextEvents\[index\]\.eventId\)/g,

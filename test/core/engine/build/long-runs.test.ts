@@ -63,6 +63,8 @@ test('every edit finds its place in the SDK that is installed', () => {
   expect(Object.fromEntries(matches)).toEqual({
     'runtime.js': [1, 3, 1],
     'events-consumer.js': [2],
+    'step.js': [1, 1],
+    'serialization.js': [1],
     'workflow.js': [1],
     'runtime/helpers.js': [1, 1, 1],
     'runtime/hook-wake.js': [1],
