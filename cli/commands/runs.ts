@@ -134,17 +134,18 @@ export async function inspect(runId: string, options: ClientOptions): Promise<vo
       ...run.hooks.map(({ token, webhook }) => [webhook ? 'Webhook' : 'Hook', token]),
       ...run.streams.map(({ name, closed }) => ['Stream', closed ? `${name} (closed)` : name]),
     ]);
-    const rows = steps.map(({ name, status, attempt, durationMs }) => [
+    const rows = steps.map(({ name, status, attempt, durationMs, error }) => [
       name,
       status,
       String(attempt),
       durationMs === null ? '' : `${durationMs} ms`,
+      error ? brief(error) : '',
     ]);
     const earlier =
       run.stepCount > steps.length ? [`After ${run.stepCount - steps.length} earlier steps:`] : [];
     return steps.length === 0
       ? facts
-      : [...facts, '', ...earlier, ...table([['STEP', 'STATUS', 'ATTEMPTS', 'TOOK'], ...rows])];
+      : [...facts, '', ...earlier, ...table([['STEP', 'STATUS', 'ATTEMPTS', 'TOOK', 'LAST ERROR'], ...rows])];
   });
 }
 

@@ -6,9 +6,11 @@ import { toHex } from '../../../core/protocol/bytes.ts';
 import type { RunStatus } from '../../../core/protocol/transcript.ts';
 import type { OpenRun } from '../runs/open-runs.ts';
 import { Presenter } from '../runs/presenter.ts';
+import type { StepView } from '../runs/run-view.ts';
 
 /** A report shows the last of a run's steps and the first of its open sleeps, hooks and streams. */
 const MAX_LISTED = 1000;
+const MAX_ERRORS_SHOWN = 20;
 
 export interface RunLine {
   runId: string;
@@ -28,6 +30,16 @@ export interface RunResult {
   expired?: true;
 }
 
+interface StepLine {
+  stepId: string;
+  name: string;
+  status: string;
+  attempt: number;
+  durationMs: number | null;
+  /** Why its last failed attempt did, which no log says. */
+  error?: unknown;
+}
+
 export interface RunReport extends RunLine, RunResult {
   epoch: number;
   executor: string;
@@ -38,7 +50,7 @@ export interface RunReport extends RunLine, RunResult {
   entries: number;
   transcriptHash: string;
   stepCount: number;
-  steps: { stepId: string; name: string; status: string; attempt: number; durationMs: number | null }[];
+  steps: StepLine[];
   sleeps: { until: string }[];
   hooks: { hookId: string; token: string; webhook: boolean }[];
   streams: { name: string; closed: boolean }[];
@@ -65,20 +77,16 @@ export function resultOf({ runId, status, output, error, expiredAt }: WorkflowRu
   };
 }
 
+function lineOfStep({ call, status, attempt, startedAtMs, updatedAtMs }: StepView): StepLine {
+  const hasEnded = status === 'completed' || status === 'failed';
+  const durationMs = hasEnded && startedAtMs !== undefined ? updatedAtMs - startedAtMs : null;
+  return { stepId: call.op.id, name: stepDisplayName(call.op.name), status, attempt, durationMs };
+}
+
 export async function reportOn(open: OpenRun, executor: string): Promise<RunReport> {
   const { journal, view } = open;
-  const steps = [...view.steps.values()]
-    .slice(-MAX_LISTED)
-    .map(({ call, status, attempt, startedAtMs, updatedAtMs }) => ({
-      stepId: call.op.id,
-      name: stepDisplayName(call.op.name),
-      status,
-      attempt,
-      durationMs:
-        startedAtMs !== undefined && (status === 'completed' || status === 'failed')
-          ? updatedAtMs - startedAtMs
-          : null,
-    }));
+  const listed = [...view.steps.values()].slice(-MAX_LISTED);
+  const steps = listed.map(lineOfStep);
   const hooks = [...view.hooks.values()].filter(
     (hook) => view.holdsToken(hook, Date.now()) && !hook.open.op.system,
   );
@@ -97,7 +105,13 @@ export async function reportOn(open: OpenRun, executor: string): Promise<RunRepo
       .slice(0, MAX_LISTED)
       .map(([name, { closed }]) => ({ name, closed: closed !== undefined })),
   };
-  const run = await new Presenter(open, 'all').run();
+  const withData = new Presenter(open, 'all');
+  const run = await withData.run();
+  for (const [index, step] of [...listed.entries()]
+    .filter(([, { lastError }]) => lastError)
+    .slice(-MAX_ERRORS_SHOWN)) {
+    Object.assign(steps[index] ?? {}, { error: showAsJson(await withData.lastErrorOf(step)) });
+  }
   const withoutData = new Presenter(open, 'none');
   const shownHooks = await Promise.all(hooks.slice(0, MAX_LISTED).map((hook) => withoutData.hook(hook)));
   return {

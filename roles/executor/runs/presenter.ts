@@ -94,6 +94,10 @@ export class Presenter {
     });
   }
 
+  lastErrorOf({ lastError }: StepView): Promise<unknown> {
+    return this.#data(lastError?.op.error);
+  }
+
   wait({ begin, endedAtMs }: SleepView): Wait {
     return defined({
       runId: this.#journal.runId,

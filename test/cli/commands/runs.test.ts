@@ -125,6 +125,11 @@ test('inspect shows the epoch, the executor, the steps and the result', async ()
   );
 });
 
+test('inspect shows why a step failed', async () => {
+  const runId = await finished('fail', 'card declined');
+  expect((await freehold('inspect', runId)).stdout).toMatch(/^\w+ +failed +1 .*card declined/m);
+});
+
 test('stream prints one value to a line, from any index, in any namespace', async () => {
   const chunks = Array.from({ length: 50 }, (_, i) => ({ i }));
   const lines = chunks.map((chunk) => `${JSON.stringify(chunk)}\n`);
