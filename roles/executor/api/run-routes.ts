@@ -40,7 +40,10 @@ const listQuery = z.strictObject({
   status: WorkflowRunStatusSchema.optional(),
   workflow: z.string().optional(),
   limit: z.coerce.number().int().min(1).max(MAX_PAGE_ITEMS).optional(),
-  cursor: z.string().max(256).optional(),
+  cursor: z
+    .string()
+    .regex(/^wrun_\w{1,59}$/, 'Give the cursor of an earlier listing')
+    .optional(),
 });
 const streamQuery = z.strictObject({
   namespace: z.string().max(512).optional(),

@@ -122,6 +122,10 @@ test('a start that is repeated under its id starts one run', async () => {
   expect((await node.result(body.runId)).result).toEqual([1]);
 });
 
+test('a listing refuses a cursor that it did not give out', async () => {
+  expect(await problemOf(node.fetch('/v1/runs?cursor=zz'))).toEqual([400, 'REQUEST_INVALID']);
+});
+
 describe('a webhook', () => {
   test("has a URL on the executor's port, needs no token, and gets the workflow's response", async () => {
     const runId = await node.start('awaitWebhook');
