@@ -1,6 +1,7 @@
 import { type IncomingMessage, request as httpRequest } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import { json } from 'node:stream/consumers';
+import { pipeline } from 'node:stream/promises';
 import { setTimeout as delay } from 'node:timers/promises';
 import { dataPath } from '../core/node/data-directory.ts';
 import { codeOf, FreeholdError, messageOf } from '../core/node/errors.ts';
@@ -21,6 +22,9 @@ interface Call {
   query?: Record<string, string | number | boolean | undefined>;
   /** Sent with POST: bytes as they are, and anything else as JSON. */
   body?: object;
+  /** Sent with POST as it comes, and made anew for each try. */
+  upload?: () => AsyncIterable<Uint8Array>;
+  method?: 'DELETE';
   patienceMs?: number;
 }
 
@@ -64,7 +68,7 @@ export class Client {
 
   async #send<T>(
     path: string,
-    { query = {}, body }: Call,
+    { query = {}, body, upload, method }: Call,
     read: (response: IncomingMessage) => Promise<T>,
   ): Promise<T> {
     const address = await locate(this.#target);
@@ -80,16 +84,19 @@ export class Client {
     try {
       const response = await new Promise<IncomingMessage>((resolve, reject) => {
         const options = {
-          method: body ? 'POST' : 'GET',
+          method: method ?? (body || upload ? 'POST' : 'GET'),
           headers: { authorization: `Bearer ${address.token}` },
           timeout: SILENCE_DEADLINE_MS,
         };
         const request = (url.protocol === 'https:' ? httpsRequest : httpRequest)(url, options, resolve);
         request.on('error', reject).on('timeout', () => request.destroy(new Error('it does not answer')));
-        request.end(body instanceof Uint8Array ? body : JSON.stringify(body));
+        if (upload) pipeline(upload(), request).catch(reject);
+        else request.end(body instanceof Uint8Array ? body : JSON.stringify(body));
       });
       if ((response.statusCode ?? 500) < 300) return await read(response);
       const { code, detail, details } = (await json(response)) as Record<string, unknown>;
+      // An upload that was refused goes no further.
+      if (upload) response.socket?.destroy();
       if (code === undefined) throw new SyntaxError('The answer has no code.');
       throw FreeholdError.fromBody({ code, message: detail, details });
     } catch (error) {

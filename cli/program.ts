@@ -8,6 +8,7 @@ import type { CommonOptions } from './output.ts';
 const serve = (): Promise<typeof import('./commands/serve.ts')> => import('./commands/serve.ts');
 const runs = (): Promise<typeof import('./commands/runs.ts')> => import('./commands/runs.ts');
 const evidence = (): Promise<typeof import('./commands/evidence.ts')> => import('./commands/evidence.ts');
+const blobs = (): Promise<typeof import('./commands/blobs.ts')> => import('./commands/blobs.ts');
 
 function integer(min: number, max: number): (text: string) => number {
   return (text) => {
@@ -38,10 +39,13 @@ export function createProgram(): Command<[], CommonOptions> {
     .configureOutput({ outputError: () => undefined })
     .exitOverride();
 
+  const blob = new Command('blob')
+    .copyInheritedSettings(program)
+    .description('Share and fetch files over BitTorrent v2');
   // Commander parses --data and --json for the program, wherever they stand, so they are handed down.
   const command = (name: string, summary: string, example: string): Command<[], CommonOptions> =>
-    program
-      .command(name)
+    (name.startsWith('blob ') ? (blob as typeof program) : program)
+      .command(name.replace(/^blob /, ''))
       .description(summary)
       .addHelpText('after', `\nExample:\n  freehold ${name} ${example}`.trimEnd())
       .hook('preAction', (self) => {
@@ -126,5 +130,29 @@ export function createProgram(): Command<[], CommonOptions> {
     .argument('<file>', 'the file to check')
     .option('--signer <key>', 'the public key, in hex, that must have signed the run')
     .action(async (file, options) => (await evidence()).verify(file, options));
+
+  program.addCommand(blob);
+  command('blob hash', "Print a file's canonical infohash", 'scan.tar')
+    .argument('<file>', 'the file to hash')
+    .action(async (file, options) => (await blobs()).hash(file, options));
+  client('blob put', 'Have a node keep and seed a file as it is, and print its magnet link', 'scan.tar')
+    .argument('<file>', 'the file to share')
+    .action(async (file, options) => (await blobs()).put(file, options));
+  client(
+    'blob get',
+    'Fetch a blob, verifying every piece',
+    `'magnet:?xt=urn:btmh:1220…&x.pe=127.0.0.1:6881' scan.tar`,
+  )
+    .argument('<link>', 'a magnet link, or an infohash')
+    .argument('<file>', 'the file to write')
+    .option('--config <file>', 'the config file (default: freehold.toml, if there is one)')
+    .option('--timeout <seconds>', 'give up after this long without progress', integer(1, 86_400), 30)
+    .action(async (link, file, options) => (await blobs()).get(link, file, options));
+  client('blob list', 'List the blobs that a node shares', '').action(async (options) =>
+    (await blobs()).list(options),
+  );
+  client('blob remove', 'Have a node delete a blob that it shares', '03ae0ec6…')
+    .argument('<link>', 'a magnet link, or an infohash')
+    .action(async (link, options) => (await blobs()).remove(link, options));
   return program;
 }

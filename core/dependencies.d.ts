@@ -123,3 +123,48 @@ declare module 'sodium-native' {
   };
   export default sodium;
 }
+
+declare module 'bencode' {
+  const bencode: { encode(value: object): Uint8Array; decode(bytes: Uint8Array): unknown };
+  export default bencode;
+}
+
+declare module 'bittorrent-protocol' {
+  type BlockCallback = (error: Error | null, block?: Uint8Array | null) => void;
+  export default class Wire {
+    readonly peerChoking: boolean;
+    readonly peerPieces: { get(index: number): boolean };
+    readonly peerExtendedHandshake: { metadata_size?: unknown };
+    readonly extendedMapping: Record<number, string>;
+    extendedHandshake: Record<string, number>;
+    /** Takes what the wire wants sent. */
+    push: (bytes: Uint8Array | null) => void;
+    _write(bytes: Uint8Array, done: () => void): void;
+    _message(id: number, numbers: number[], data: Uint8Array): void;
+    handshake(infohash: Uint8Array, peerId: Uint8Array): void;
+    bitfield(bits: Uint8Array): void;
+    unchoke(): void;
+    interested(): void;
+    request(index: number, offset: number, length: number, done: BlockCallback): void;
+    extended(name: string, message: Uint8Array): void;
+    on(event: 'handshake', listener: (infohash: string) => unknown): this;
+    on(
+      event: 'request',
+      listener: (index: number, offset: number, length: number, respond: BlockCallback) => void,
+    ): this;
+    on(event: 'extended', listener: (name: string | number, message: unknown) => unknown): this;
+    on(event: 'unknownmessage', listener: (message: Uint8Array) => void): this;
+  }
+}
+
+declare module 'bittorrent-dht' {
+  import { EventEmitter } from 'node:events';
+  export default class DHT extends EventEmitter {
+    /** Without `bootstrap` it would contact public routers. */
+    constructor(options: { bootstrap: { host: string; port: number }[] | false; socket: EventEmitter });
+    listen(port: number, host: string): void;
+    lookup(infohash: Buffer, done: (error?: Error | null) => void): void;
+    announce(infohash: Buffer, port: number, done: (error?: Error | null) => void): void;
+    destroy(done: () => void): void;
+  }
+}

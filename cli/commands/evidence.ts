@@ -1,37 +1,21 @@
 import { stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
-import { writeDurably } from '../../core/node/durable-file.ts';
-import { codeOf, FreeholdError, messageOf } from '../../core/node/errors.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
 import { fromHex } from '../../core/protocol/bytes.ts';
 import { Client, type ClientOptions, runPath } from '../client.ts';
 import { type CommonOptions, print, table } from '../output.ts';
+import { assertReplaceable, saveAs } from '../save.ts';
 
 export async function exportRun(
   runId: string,
   file: string,
   options: ClientOptions & { withPayloads?: boolean },
 ): Promise<void> {
-  const existing = await stat(file).catch(() => undefined);
-  if (existing && !existing.isFile())
-    throw new FreeholdError('FILE_UNWRITABLE', `Cannot write ${file}: it is not a regular file.`);
+  await assertReplaceable(file);
   const response = await new Client(options).open(runPath(runId, '/export'), {
     query: { payloads: options.withPayloads },
   });
-  try {
-    await writeDurably(file, response);
-  } catch (error) {
-    response.destroy();
-    if (codeOf(error) === 'ECONNRESET') {
-      throw new FreeholdError(
-        'EXECUTOR_UNREACHABLE',
-        "The export broke off, and nothing was written. The executor's log says why.",
-      );
-    }
-    throw new FreeholdError(
-      'FILE_UNWRITABLE',
-      `Cannot write ${file}: ${codeOf(error) === 'ENOENT' ? 'its folder does not exist' : messageOf(error)}.`,
-    );
-  }
+  await saveAs(file, response).finally(() => response.destroy());
   const { size } = await stat(file);
   const access = options.withPayloads
     ? 'Whoever has the file can read its payloads.'

@@ -50,7 +50,7 @@ async function serve(
   const node = await openNode(dataPath(options.data, process.env), config, 'executor');
   collectDefaultMetrics({ register: node.metrics });
   try {
-    const running = await start(node, config.executor, { reindex: options.reindex });
+    const running = await start(node, config.executor, { reindex: options.reindex, sharing: config });
     const stop = (): void => (node.closing.aborted ? process.exit(1) : void node.close());
     process.on('SIGINT', stop).on('SIGTERM', stop);
     await prepare(node, running);

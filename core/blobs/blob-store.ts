@@ -29,13 +29,7 @@ export class BlobStore {
     try {
       await writeDurably(this.#fileOf(infohash), content, join(this.#path, 'incoming', randomUUID()));
     } catch (cause) {
-      // Nothing names the blob yet, so the store is as sound as before.
-      const code = codeOf(cause) === 'ENOSPC' ? 'DISK_FULL' : 'STORAGE_FAILED';
-      throw new FreeholdError(
-        code,
-        `A blob of ${content.length} bytes was not stored: ${messageOf(cause)}.`,
-        { cause },
-      );
+      throw notStored(cause);
     }
     return infohash;
   }
@@ -43,14 +37,20 @@ export class BlobStore {
   async get(infohash: Uint8Array): Promise<Uint8Array> {
     const content = await readFile(this.#fileOf(infohash)).catch(() => undefined);
     if (content?.length && sameBytes(infohashOf(content), infohash)) return content;
-    const state = content ? 'is damaged' : 'cannot be read';
-    throw new FreeholdError(
-      'BLOB_UNAVAILABLE',
-      `${this.#fileOf(infohash)} ${state}. Restore it from a backup.`,
-    );
+    throw damaged(this.#fileOf(infohash), content ? 'is damaged' : 'cannot be read');
   }
 
   #fileOf(infohash: Uint8Array): string {
     return join(this.#path, toHex(infohash));
   }
+}
+
+/** Nothing names the blob yet, so the store is as sound as before. */
+export function notStored(cause: unknown): FreeholdError {
+  const code = codeOf(cause) === 'ENOSPC' ? 'DISK_FULL' : 'STORAGE_FAILED';
+  return new FreeholdError(code, `A blob was not stored: ${messageOf(cause)}.`, { cause });
+}
+
+export function damaged(file: string, state = 'is damaged'): FreeholdError {
+  return new FreeholdError('BLOB_UNAVAILABLE', `${file} ${state}. Restore it from a backup.`);
 }

@@ -54,7 +54,7 @@ export async function loadConfig<S extends z.ZodObject>(
   const parsed = schema.safeParse(values);
   if (parsed.success) return parsed.data;
   const where = (key: string): string =>
-    overriddenBy.get(key) ?? (file ? `${file}:${lineOf(key, text)}` : CONFIG_FILE);
+    overriddenBy.get(key.replace(/\.\d+$/, '')) ?? (file ? `${file}:${lineOf(key, text)}` : CONFIG_FILE);
   const complaints = parsed.error.issues.flatMap((issue) => {
     const key = issue.path.join('.');
     if (issue.code !== 'unrecognized_keys') return `${where(key)}: ${key}: ${issue.message}.`;
@@ -98,6 +98,7 @@ function parseToml(text: string, file: string): Table {
 function fromString(raw: string, setting: z.ZodType): unknown {
   if (setting instanceof z.ZodNumber && /^-?\d+(\.\d+)?$/.test(raw.trim())) return Number(raw);
   if (setting instanceof z.ZodBoolean && /^(true|false|1|0)$/.test(raw)) return raw === 'true' || raw === '1';
+  if (setting instanceof z.ZodArray) return raw.split(',').map((item) => item.trim());
   return raw;
 }
 

@@ -45,6 +45,7 @@ export const ERRORS = {
   DISK_FULL: failure(507),
   STORAGE_FAILED: failure(503),
   BLOCK_UNAVAILABLE: failure(503),
+  BLOB_NOT_FOUND: failure(404),
   BLOB_UNAVAILABLE: failure(503),
   KEY_UNAVAILABLE: failure(503),
   JOURNAL_CORRUPT: failure(500),

@@ -4,6 +4,7 @@ import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest }
 import type { z } from 'zod';
 import { readEndpoint } from './data-directory.ts';
 import { codeOf, ERRORS, FreeholdError, messageOf } from './errors.ts';
+import { cannotListen, formatHostPort, reachableAt } from './network.ts';
 import type { Node } from './node.ts';
 import { decodeText, MAX_JSON_BYTES, parseJson } from './user-text.ts';
 
@@ -131,20 +132,9 @@ export async function listen(
         return server.listen({ host, port });
       });
   } catch (error) {
-    if (codeOf(error) === 'EADDRINUSE') {
-      throw new FreeholdError(
-        'PORT_TAKEN',
-        `Port ${port} on ${host} is taken. Choose another, or 0 for any free port.`,
-      );
-    }
-    throw new FreeholdError(
-      'LISTEN_FAILED',
-      `Cannot listen on port ${port} of ${host}: ${messageOf(error)}.`,
-    );
+    throw cannotListen(error, host, port);
   }
-  const { address, port: bound } = server.server.address() as AddressInfo;
-  const reachable = address === '0.0.0.0' || address === '::' ? '127.0.0.1' : address;
-  const url = `http://${reachable.includes(':') ? `[${reachable}]` : reachable}:${bound}`;
+  const url = `http://${formatHostPort(reachableAt(server.server.address() as AddressInfo))}`;
   await node.data.announce(url);
   return url;
 }

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { sharing } from '../../core/blobs/config.ts';
 import { nodeSettings } from '../../core/node/config.ts';
 
 /** Apart from index.ts, so that reading a config loads no executor. */
@@ -13,5 +14,9 @@ export const executorSettings = z.strictObject({
 });
 export type ExecutorSettings = z.infer<typeof executorSettings>;
 
-export const executorConfig = z.strictObject({ ...nodeSettings, executor: executorSettings.prefault({}) });
+export const executorConfig = z.strictObject({
+  ...nodeSettings,
+  ...sharing.shape,
+  executor: executorSettings.prefault({}),
+});
 export type ExecutorConfig = z.infer<typeof executorConfig>;

@@ -1,6 +1,9 @@
 import { once } from 'node:events';
 import type { Socket } from 'node:net';
 import { BlobStore } from '../../core/blobs/blob-store.ts';
+import { type Sharing, sharing as sharingSettings } from '../../core/blobs/config.ts';
+import { startSeeding } from '../../core/blobs/seeder.ts';
+import { SharedBlobs } from '../../core/blobs/shared-blobs.ts';
 import { Journals } from '../../core/journal/journals.ts';
 import { Store } from '../../core/journal/store.ts';
 import { loadIdentity } from '../../core/keys/identity.ts';
@@ -28,6 +31,8 @@ export interface StartOptions {
   /** Inside an app: runs no bundles, and does not keep the process alive. */
   embedded?: boolean;
   reindex?: boolean;
+  /** By default the executor seeds to nobody. */
+  sharing?: Sharing;
 }
 
 export interface Executor {
@@ -42,7 +47,7 @@ export interface Executor {
 export async function start(
   node: Node,
   settings: ExecutorSettings,
-  { embedded = false, reindex = false }: StartOptions = {},
+  { embedded = false, reindex = false, sharing = sharingSettings.parse({}) }: StartOptions = {},
 ): Promise<Executor> {
   const { log } = node;
   const identity = await loadIdentity(node.data);
@@ -93,7 +98,9 @@ export async function start(
     hosts,
   };
 
-  const server = await createApi(parts, workers);
+  const shared = await SharedBlobs.open(node);
+  const seedsAt = await startSeeding(node, shared, sharing);
+  const server = await createApi(parts, workers, { shared, seedsAt });
   node.onClose(() => server.close());
   if (embedded) server.server.unref().on('connection', (socket: Socket) => socket.unref());
   const url = await listen(server, node, settings.host, settings.port);

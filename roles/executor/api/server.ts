@@ -10,6 +10,7 @@ import { NO_BYTES, toHex } from '../../../core/protocol/bytes.ts';
 import type { Deployment } from '../deployments.ts';
 import type { Workers } from '../queue/workers.ts';
 import { openSession } from '../world-service.ts';
+import { addBlobRoutes, type BlobParts } from './blob-routes.ts';
 import { addRunRoutes, type ApiParts } from './run-routes.ts';
 import { addWebhookRoute } from './webhook-route.ts';
 
@@ -45,7 +46,11 @@ export async function deploy(
 }
 
 /** Everything under /v1 needs the node's token. */
-export async function createApi(parts: ApiParts, workers: Workers | undefined): Promise<FastifyInstance> {
+export async function createApi(
+  parts: ApiParts,
+  workers: Workers | undefined,
+  blobs: BlobParts,
+): Promise<FastifyInstance> {
   const { node } = parts;
   const server = createServer(node);
   await server.register(websocket, {
@@ -63,6 +68,7 @@ export async function createApi(parts: ApiParts, workers: Workers | undefined): 
       next();
     });
     addRunRoutes(api, parts);
+    void api.register((scope) => Promise.resolve(addBlobRoutes(scope, blobs)));
     api.post('/v1/deployments', { bodyLimit: MAX_BUNDLE_BYTES }, async ({ body }, reply) => {
       return reply.code(201).send(await deploy(parts, workers, body instanceof Uint8Array ? body : NO_BYTES));
     });

@@ -1,0 +1,63 @@
+import { lookup } from 'node:dns/promises';
+import { type AddressInfo, BlockList, isIP } from 'node:net';
+import { z } from 'zod';
+import { codeOf, FreeholdError, messageOf } from './errors.ts';
+
+export const network = z.enum(['private', 'public']).default('private');
+export type Network = z.infer<typeof network>;
+
+export interface HostPort {
+  host: string;
+  port: number;
+}
+
+const PRIVATE = new BlockList();
+PRIVATE.addSubnet('127.0.0.0', 8);
+PRIVATE.addSubnet('10.0.0.0', 8);
+PRIVATE.addSubnet('172.16.0.0', 12);
+PRIVATE.addSubnet('192.168.0.0', 16);
+PRIVATE.addAddress('::1', 'ipv6');
+PRIVATE.addSubnet('fc00::', 7, 'ipv6');
+
+/** Undefined unless the text is `host:port` or `[IPv6]:port`. */
+export function parseHostPort(text: string): HostPort | undefined {
+  const [, bracketed, plain, port] = /^(?:\[([0-9a-f:.]+)\]|([\w.-]{1,253})):(\d{1,5})$/i.exec(text) ?? [];
+  const host = bracketed ?? plain;
+  return host && Number(port) >= 1 && Number(port) <= 65_535 ? { host, port: Number(port) } : undefined;
+}
+
+export function formatHostPort({ host, port }: HostPort): string {
+  return `${host.includes(':') ? `[${host}]` : host}:${port}`;
+}
+
+/** Peers name other peers, so on a private network every address is checked, whoever supplied it. */
+export function mayDial(reach: Network, address: string): boolean {
+  const family = isIP(address);
+  return family !== 0 && (reach === 'public' || PRIVATE.check(address, family === 4 ? 'ipv4' : 'ipv6'));
+}
+
+/** The address to dial for a host. It is resolved once, so the one that was checked is the one used. */
+export async function addressToDial(reach: Network, host: string): Promise<string> {
+  const unknown = (): Promise<never> =>
+    Promise.reject(new FreeholdError('CONFIG_INVALID', `The name ${host} does not resolve.`));
+  const address = isIP(host) ? host : (await lookup(host, { verbatim: false }).catch(unknown)).address;
+  if (mayDial(reach, address)) return address;
+  throw new FreeholdError(
+    'CONFIG_INVALID',
+    `${host} is outside the private network. To reach it, set network = "public".`,
+  );
+}
+
+/** Where a process on this machine finds a server that is bound to `address`. */
+export function reachableAt({ address, port }: AddressInfo): HostPort {
+  return { host: address === '0.0.0.0' || address === '::' ? '127.0.0.1' : address, port };
+}
+
+export function cannotListen(error: unknown, host: string, port: number): FreeholdError {
+  return codeOf(error) === 'EADDRINUSE'
+    ? new FreeholdError(
+        'PORT_TAKEN',
+        `Port ${port} on ${host} is taken. Choose another, or 0 for any free port.`,
+      )
+    : new FreeholdError('LISTEN_FAILED', `Cannot listen on port ${port} of ${host}: ${messageOf(error)}.`);
+}
