@@ -1,8 +1,10 @@
-// npm run bench [-- worlds|flatness] [--json]
+// npm run bench [-- worlds|flatness|blobs] [--json]
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../cli/output.ts';
+import { blobs } from './blobs.ts';
 import { type Contenders, withContenders } from './contenders.ts';
+import { median, type Report } from './report.ts';
 import type { Workload } from './workload.ts';
 
 const WARM_UPS = 2;
@@ -11,13 +13,6 @@ const CHAIN: Workload = { runs: 1, steps: 100 };
 const BURST: Workload = { runs: 200, steps: 3 };
 
 type Medians = Record<keyof Contenders, number>;
-
-interface Report {
-  figures: object;
-  lines: string[];
-}
-
-const median = (values: number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1] ?? NaN;
 
 /** The Worlds take turns, so that a noisy moment falls on both. */
 async function race({ freehold, local }: Contenders, workload: Workload): Promise<Medians> {
@@ -70,7 +65,9 @@ async function flatness({ freehold }: Contenders): Promise<Report> {
   return { figures: { msPerStep }, lines };
 }
 
-const SUITES = new Map(Object.entries({ worlds, flatness }));
+const SUITES = new Map(
+  Object.entries({ worlds: () => withContenders(worlds), flatness: () => withContenders(flatness), blobs }),
+);
 const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });
 const figures = {};
 if (!values.json)
@@ -79,7 +76,7 @@ for (const name of positionals.length > 0 ? positionals : SUITES.keys()) {
   const suite = SUITES.get(name);
   if (!suite)
     throw new Error(`There is no benchmark "${name}". Choose from: ${[...SUITES.keys()].join(', ')}.`);
-  const report = await withContenders(suite);
+  const report = await suite();
   Object.assign(figures, report.figures);
   if (!values.json) console.log(['', ...report.lines].join('\n'));
 }

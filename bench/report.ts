@@ -1,0 +1,7 @@
+export interface Report {
+  figures: object;
+  lines: string[];
+}
+
+export const median = (values: number[]): number =>
+  values.toSorted((a, b) => a - b)[values.length >> 1] ?? NaN;
