@@ -1,0 +1,84 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { expect, test } from 'vitest';
+import { createProgram } from '../cli/program.ts';
+import { settingsOf } from '../core/node/config.ts';
+import { ERRORS } from '../core/node/errors.ts';
+import { executorConfig } from '../roles/executor/config.ts';
+import { ROOT } from './support/scratch.ts';
+import { serve } from './support/served.ts';
+import { terminal } from './support/terminal.ts';
+
+const read = (page: string) => readFileSync(join(ROOT, page), 'utf8');
+
+/** The cells of each row in the tables whose first column has this title. */
+function rowsUnder(title: string, page: string) {
+  const tables = read(page).match(/(^\|.*\n)+/gm) ?? [];
+  const cellsOf = (line: string) =>
+    line
+      .split('|')
+      .slice(1, -1)
+      .map((cell) => cell.trim());
+  return tables
+    .map((table) => table.trim().split('\n').map(cellsOf))
+    .flatMap(([head, , ...rows]) => (head![0] === title ? rows : []));
+}
+
+const codeIn = (cell = '') => [...cell.matchAll(/`([^`]+)`/g)].map(([, code]) => code!);
+const namesUnder = (title: string, page: string) =>
+  rowsUnder(title, page)
+    .flatMap(([first]) => codeIn(first))
+    .sort();
+
+test('every error code is explained', () => {
+  expect(namesUnder('Code', 'docs/errors.md')).toEqual(Object.keys(ERRORS).sort());
+});
+
+test('every setting is listed with its default', () => {
+  const defaults = executorConfig.parse({});
+  const actual = settingsOf(executorConfig).map(([key]) => [
+    key,
+    String(key.split('.').reduce((table: any, name) => table[name], defaults) ?? ''),
+  ]);
+  const listed = rowsUnder('Setting', 'docs/operations.md').map(([key, value]) => [
+    codeIn(key)[0],
+    codeIn(value)[0] ?? '',
+  ]);
+  expect(Object.fromEntries(listed)).toEqual(Object.fromEntries(actual));
+});
+
+test('every command is listed', () => {
+  const commands = createProgram().commands.flatMap((command) =>
+    command.commands.length > 0
+      ? command.commands.map((inner) => `${command.name()} ${inner.name()}`)
+      : command.name(),
+  );
+  const listed = namesUnder('Command', 'docs/commands.md').map((usage) => usage.replace(/ [A-Z[].*/, ''));
+  expect(listed.sort()).toEqual(commands.sort());
+});
+
+test('every metric is listed', async () => {
+  const metrics = await (await (await serve(terminal())).fetch('/metrics')).text();
+  const served = [...metrics.matchAll(/^# TYPE (freehold_\w+)/gm)].map(([, name]) => name);
+  expect(namesUnder('Metric', 'docs/operations.md')).toEqual(served.sort());
+});
+
+test.each(['README.md', ...readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)])(
+  'the links in %s lead somewhere',
+  (page) => {
+    const anchorsOf = (file: string) =>
+      [...read(file).matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
+        heading!
+          .toLowerCase()
+          .replace(/[^\w -]/g, '')
+          .replaceAll(' ', '-'),
+      );
+    const broken = [...read(page).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)].filter(
+      ([, path, anchor]) => {
+        const file = path ? join(dirname(page), path) : page;
+        return !existsSync(join(ROOT, file)) || (anchor && !anchorsOf(file).includes(anchor));
+      },
+    );
+    expect(broken.map(([link]) => link)).toEqual([]);
+  },
+);
