@@ -1,7 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { resumeHook } from 'workflow/api';
 import { healthCheck } from 'workflow/runtime';
+import { RunStreams } from '../../../../roles/executor/runs/run-streams.ts';
 import {
   appBundle,
   eventTypes,
@@ -228,7 +229,9 @@ describe.each(['node', 'quickjs'] as const)('a bundle on the %s VM', (vm) => {
   });
 });
 
-test('a webhook that is never answered holds its run only while the sender waits', async () => {
+test('a webhook that is never answered is polled for only while its sender waits', async () => {
+  const reads = vi.spyOn(RunStreams.prototype, 'read');
+  onTestFinished(() => reads.mockRestore());
   const rig = await startApp();
   const trail = new Trail();
   const run = await launch(rig, 'webhook', trail.path, 'mute');
@@ -240,7 +243,13 @@ test('a webhook that is never answered holds its run only while the sender waits
     signal: sender.signal,
   });
   expect(await run.returnValue).toMatchObject({ body: 'hello' });
+  const isPending = ([{ waitMs }]: any[], index: number) =>
+    waitMs > 0 && reads.mock.settledResults[index]?.type === 'incomplete';
+  const [, signal] = await vi.waitUntil(() => reads.mock.calls.findLast(isPending), 60_000);
+  const polls = reads.mock.calls.length;
   sender.abort();
   await expect(sent).rejects.toThrow('aborted');
+  await expect.poll(() => signal.aborted).toBe(true);
   await rig.dormant();
+  expect(reads.mock.calls.length).toBe(polls);
 });
