@@ -76,6 +76,8 @@ export const ERRORS = {
   SHUTTING_DOWN: failure(503),
   TIMED_OUT: failure(504),
 
+  PEER_UNREACHABLE: failure(503),
+
   EXPORT_INVALID: failure(400),
   ...PROTOCOL_ERRORS,
   INTERNAL: failure(500),

@@ -25,6 +25,7 @@ export const DOMAINS = [
   'export record',
   'node key',
   'delivery',
+  'admission',
 ] as const;
 
 export type Domain = (typeof DOMAINS)[number];
