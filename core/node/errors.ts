@@ -23,6 +23,8 @@ const PROTOCOL_ERRORS: Record<ProtocolCode, Kind> = {
   FOLD_AFTER_END: failure(400),
   TRANSCRIPT_DIVERGED: failure(400),
   INTENT_UNDECLARED: failure(400),
+  PROOF_INVALID: failure(400),
+  CERTIFICATE_INVALID: failure(400),
 };
 
 /** Every error that Freehold reports. docs/errors.md explains each, and a test keeps the two in step. */
@@ -77,6 +79,14 @@ export const ERRORS = {
   TIMED_OUT: failure(504),
 
   PEER_UNREACHABLE: failure(503),
+  NO_QUORUM: failure(503),
+  NOT_LEADER: failure(503),
+  NO_STANDBY: failure(503),
+  RUN_HALTED: failure(409),
+  NOT_A_MEMBER: failure(403),
+  INVITE_INVALID: misuse(400),
+  ENROLMENT_DEFERRED: failure(503),
+  WITNESS_NOT_READY: failure(503),
 
   EXPORT_INVALID: failure(400),
   ...PROTOCOL_ERRORS,

@@ -29,6 +29,7 @@ export const ackLevel = union('ack level', {
   survivable: {},
   finalized: {},
 });
+export type AckLevel = Infer<typeof ackLevel>;
 
 const policy = struct({
   ack: ackLevel,
@@ -52,7 +53,10 @@ const header = versioned(
     runId,
     genesisKey: hash32,
     executor: publicKey,
+    /** Rises whenever the executor starts or is found silent, so that an old timeout cannot evict it again. */
+    term: uint,
     circle: hash32,
+    /** Who may take the run over. Empty stands for every executor of the circle, present or future. */
     failover: publicKeys,
     policy,
     bodyHash: hash32,

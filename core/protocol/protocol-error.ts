@@ -11,7 +11,9 @@ export type ProtocolCode =
   | 'FOLD_NOT_OPEN'
   | 'FOLD_AFTER_END'
   | 'TRANSCRIPT_DIVERGED'
-  | 'INTENT_UNDECLARED';
+  | 'INTENT_UNDECLARED'
+  | 'PROOF_INVALID'
+  | 'CERTIFICATE_INVALID';
 
 export class ProtocolError extends Error {
   override readonly name = 'ProtocolError';

@@ -1,5 +1,5 @@
 import crypto from 'hypercore-crypto';
-import { fixed, type Infer, set, struct } from './codec.ts';
+import { type Codec, encode, fixed, type Infer, set, struct } from './codec.ts';
 import { digest, type Domain } from './hash.ts';
 
 export interface KeyPair {
@@ -28,4 +28,17 @@ export function sign(domain: Domain, message: Uint8Array, keyPair: KeyPair): Uin
 
 export function isSigned(domain: Domain, message: Uint8Array, by: Endorsement): boolean {
   return crypto.verify(digest(domain, message), by.signature, by.signer);
+}
+
+/** One kind of thing that parties sign: its domain and its encoding, bound together once. */
+export interface Statement<T> {
+  sign(value: T, keyPair: KeyPair): Uint8Array;
+  isSigned(value: T, signer: Uint8Array, signature: Uint8Array): boolean;
+}
+
+export function statement<T>(domain: Domain, codec: Codec<T>): Statement<T> {
+  return {
+    sign: (value, keyPair) => sign(domain, encode(codec, value), keyPair),
+    isSigned: (value, signer, signature) => isSigned(domain, encode(codec, value), { signer, signature }),
+  };
 }

@@ -82,7 +82,7 @@ export function genesisOf(
     const { keyPair, circle } = identity;
     const payloads = new Payloads(sealer);
     const manifest = signManifest(
-      { runId, genesisKey, circle, failover: [], policy: solePolicy(keyPair.publicKey) },
+      { runId, genesisKey, term: 0, circle, failover: [], policy: solePolicy(keyPair.publicKey) },
       {
         salt: randomBytes(SALT_BYTES),
         contract: CONTRACT,

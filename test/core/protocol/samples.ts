@@ -28,6 +28,7 @@ export function manifestOf(fields: Partial<Header> = {}, body: Partial<ManifestB
     {
       runId: RUN_ID,
       genesisKey: GENESIS_KEY,
+      term: 1,
       circle: filled(6),
       failover: [],
       policy: {

@@ -1,0 +1,263 @@
+import { EventEmitter } from 'node:events';
+import type { Disk } from '../journal/disk.ts';
+import type { Table } from '../journal/tables.ts';
+import { type Clock, pause } from '../node/clock.ts';
+import { FreeholdError, messageOf } from '../node/errors.ts';
+import type { Logger } from '../node/node.ts';
+import type { PeerId, Peers } from '../node/peers.ts';
+import { sameBytes, toHex } from '../protocol/bytes.ts';
+import { type Codec, decode, encode, versioned } from '../protocol/codec.ts';
+import { ProtocolError } from '../protocol/protocol-error.ts';
+import {
+  type CertifiedRoster,
+  finalityQuorum,
+  type Member,
+  type Role,
+  type Roster,
+  rosterChain,
+  verifyRosters,
+  witnessSetOf,
+} from '../protocol/roster.ts';
+import type { KeyPair } from '../protocol/signature.ts';
+import { Batches } from './batches.ts';
+import { type Answer, CALLS, type Method, type Request } from './messages.ts';
+
+const CALL_DEADLINE_MS = 10_000;
+const CHAIN = 'chain';
+
+export interface CircleParts {
+  id: Uint8Array;
+  keyPair: KeyPair;
+  peers: Peers;
+  disk: Disk;
+  clock: Clock;
+  log: Logger;
+}
+
+export interface AskOptions {
+  deadlineMs?: number;
+  isAlone?: boolean;
+}
+
+export interface PollOptions<A> extends AskOptions {
+  /** By default a finality quorum. */
+  needed?: number;
+  /** Whether an answer counts towards `needed`. Those that do not are returned all the same. */
+  counts?: (answer: A, witness: PeerId) => boolean;
+  /** How long to wait for the others once there are enough. */
+  lingerMs?: number;
+}
+
+export const noQuorum = (reached: number, needed: number): FreeholdError =>
+  new FreeholdError(
+    'NO_QUORUM',
+    `This needs ${needed} of the circle's witnesses, and has ${reached}. Work resumes when enough are back.`,
+  );
+
+/** This node's place in its circle: who the members are, and typed calls to them. */
+export class Circle extends EventEmitter<{ change: [] }> {
+  readonly id: Uint8Array;
+  readonly keyPair: KeyPair;
+  readonly peers: Peers;
+  readonly disk: Disk;
+  readonly clock: Clock;
+  readonly log: Logger;
+  readonly #batches: Batches;
+  readonly #stored: Table<CertifiedRoster[]>;
+  #rosters: CertifiedRoster[] = [];
+  #members = new Map<PeerId, Member>();
+  #isClosed = false;
+
+  private constructor(parts: CircleParts) {
+    super();
+    this.setMaxListeners(0);
+    ({ id: this.id, keyPair: this.keyPair, peers: this.peers } = parts);
+    ({ disk: this.disk, clock: this.clock, log: this.log } = parts);
+    this.#stored = parts.disk.table('rosters', versioned('roster chain', 1, rosterChain));
+    this.#batches = new Batches(parts.peers, parts.clock, {
+      count: () => this.#rosters.length,
+      catchUp: (peer, method) => (method === 'rosters' ? Promise.resolve() : this.#swapRosters(peer)),
+    });
+  }
+
+  /** `first` is the founder's roster, which a node that joins learns from its peers. */
+  static async open(parts: CircleParts, first?: CertifiedRoster): Promise<Circle> {
+    const circle = new Circle(parts);
+    circle.#use((await circle.#stored.get(CHAIN)) ?? (first ? [first] : []));
+    circle.serve('rosters', async (theirs) => {
+      await circle.adopt(theirs);
+      return circle.#rosters;
+    });
+    const greet = (peer: PeerId): void => {
+      if (circle.isConnected(peer)) void circle.#swapRosters(peer);
+      circle.emit('change');
+    };
+    parts.peers.onChange(greet);
+    parts.peers.connected().forEach(greet);
+    return circle;
+  }
+
+  get self(): PeerId {
+    return this.peers.self;
+  }
+
+  get isClosed(): boolean {
+    return this.#isClosed;
+  }
+
+  get rosters(): CertifiedRoster[] {
+    return this.#rosters;
+  }
+
+  get roster(): Roster {
+    const roster = this.#rosters.at(-1)?.roster;
+    if (!roster) throw new FreeholdError('NOT_A_MEMBER', 'This node has not reached its circle yet.');
+    return roster;
+  }
+
+  get witnessSet(): Uint8Array {
+    return witnessSetOf(this.roster);
+  }
+
+  get witnesses(): PeerId[] {
+    return this.membersIn('witness');
+  }
+
+  get hasQuorum(): boolean {
+    const { witnesses } = this;
+    const reached = witnesses.filter((witness) => this.isConnected(witness)).length;
+    return witnesses.length === 0 || reached >= finalityQuorum(witnesses.length);
+  }
+
+  member(peer: PeerId): Member | undefined {
+    return this.#members.get(peer);
+  }
+
+  membersIn(role?: Role): PeerId[] {
+    return [...this.#members].filter(([, member]) => member.role === (role ?? member.role)).map(([id]) => id);
+  }
+
+  isConnected(peer: PeerId): boolean {
+    return peer === this.self || this.peers.connected().includes(peer);
+  }
+
+  /** Takes a longer chain of rosters, once it is on disk, and tells the other members. */
+  async adopt(offered: CertifiedRoster[]): Promise<void> {
+    if (offered.length <= this.#rosters.length) return;
+    const chain = [...this.#rosters, ...offered.slice(this.#rosters.length)];
+    verifyRosters(this.id, chain, this.#rosters.length);
+    // Used at once, so that a witness gives no further vote under the roster before.
+    this.#stored.put(CHAIN, chain);
+    this.#use(chain);
+    await this.disk.sync();
+    this.emit('change');
+    for (const peer of this.peers.connected()) void this.#swapRosters(peer);
+  }
+
+  async ask<M extends Method>(
+    to: PeerId,
+    method: M,
+    request: Request<M>,
+    options: AskOptions = {},
+  ): Promise<Answer<M>> {
+    if (this.#isClosed) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
+    const { deadlineMs = CALL_DEADLINE_MS, isAlone = false } = options;
+    const encoded = encode(CALLS[method].request as Codec<unknown>, request);
+    const answer = await this.#batches.call({ to, method, deadlineMs, isAlone }, encoded);
+    return this.trusting(to, () => decode(CALLS[method].answer as Codec<unknown>, answer) as Answer<M>);
+  }
+
+  /** Runs a check of what `peer` sent, and counts it against that peer if it breaks the protocol. */
+  async trusting<T>(peer: PeerId, check: () => Promise<T> | T): Promise<T> {
+    try {
+      return await check();
+    } catch (error) {
+      if (error instanceof ProtocolError) this.peers.dropped(peer, error.code);
+      throw error;
+    }
+  }
+
+  /** Asks every witness, and resolves once enough have answered, all under one witness set. */
+  poll<M extends Method>(
+    method: M,
+    request: Request<M>,
+    options: PollOptions<Answer<M>> = {},
+  ): Promise<Map<PeerId, Answer<M>>> {
+    const { witnesses, witnessSet } = this;
+    const { needed = finalityQuorum(witnesses.length), counts = () => true, lingerMs = 0 } = options;
+    const answers = new Map<PeerId, Answer<M>>();
+    let [counted, pending] = [0, witnesses.length];
+    let stopLingering: (() => void) | undefined;
+    return new Promise((resolve, reject) => {
+      const conclude = (): void => {
+        stopLingering?.();
+        const isEnough = answers.size >= needed && sameBytes(witnessSet, this.witnessSet);
+        if (isEnough) resolve(new Map(answers));
+        else reject(noQuorum(answers.size, needed));
+      };
+      const settle = (): void => {
+        if (--pending === 0 || (counted >= needed && lingerMs === 0)) conclude();
+        else if (counted >= needed) stopLingering ??= this.clock.after(lingerMs, conclude);
+      };
+      if (pending === 0) conclude();
+      for (const witness of witnesses) {
+        const note = (answer: Answer<M>): void => {
+          counted += Number(counts(answer, witness));
+          answers.set(witness, answer);
+        };
+        this.ask(witness, method, request, options).then(note).then(settle, settle);
+      }
+    });
+  }
+
+  serve<M extends Method>(
+    method: M,
+    handler: (request: Request<M>, from: PeerId) => Promise<Answer<M>> | Answer<M>,
+  ): void {
+    const { from: allowed, request, answer } = CALLS[method];
+    this.#batches.serve(method, async (from, encoded) => {
+      const role = this.member(from)?.role;
+      if (allowed !== 'anyone' && (!role || (allowed !== 'member' && allowed !== role)))
+        throw new FreeholdError('NOT_A_MEMBER', `Only a ${allowed} of the circle may call ${method}.`);
+      const decoded = decode(request as Codec<unknown>, encoded) as Request<M>;
+      return encode(answer as Codec<unknown>, await handler(decoded, from));
+    });
+  }
+
+  /** Runs `task` until the circle closes, with a pause after each turn. A failure only ends its turn. */
+  repeat(what: string, pauseMs: number, task: () => Promise<unknown>): void {
+    const loop = async (): Promise<void> => {
+      while (!this.#isClosed) {
+        await task().catch((error: unknown) => this.note(what, error));
+        await pause(this.clock, pauseMs);
+      }
+    };
+    void loop();
+  }
+
+  /** For a failure that is made good by trying again. Only one that should never happen is worth an operator's eye. */
+  note(what: string, error: unknown): void {
+    const { code } = FreeholdError.from(error);
+    if (code === 'INTERNAL' && !this.#isClosed) this.log.error({ err: error }, `${what} failed.`);
+    else this.log.debug({ code }, `${what} failed: ${messageOf(error)}`);
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    this.emit('change');
+  }
+
+  #use(chain: CertifiedRoster[]): void {
+    this.#rosters = chain;
+    this.#members = new Map(chain.at(-1)?.roster.members.map((member) => [toHex(member.key), member]));
+  }
+
+  async #swapRosters(peer: PeerId): Promise<void> {
+    try {
+      const theirs = await this.ask(peer, 'rosters', this.#rosters, { isAlone: true });
+      await this.trusting(peer, () => this.adopt(theirs));
+    } catch (error) {
+      this.note('Comparing rosters', error);
+    }
+  }
+}

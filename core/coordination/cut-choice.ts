@@ -1,0 +1,76 @@
+// The successor's side of the seal rule: which history of each core to keep, with the proofs for the reducer.
+import type { Copies, History } from '../journal/copies.ts';
+import { sameBytes, toHex } from '../protocol/bytes.ts';
+import type { CoreCut, EventOf } from '../protocol/coordination-events.ts';
+import type { EpochId } from '../protocol/epoch.ts';
+import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
+import { type Electorate, keepsAllCertified, type Seal, sealedHeads } from '../protocol/seal-rule.ts';
+import { type Branch, departureOf, sameCut } from '../protocol/tree.ts';
+
+export interface Choice {
+  heads: SignedHead[];
+  relations: EventOf<'closure'>['relations'];
+}
+
+export interface Ballot {
+  closes: EpochId;
+  seals: Seal[];
+  electorate: Electorate;
+  /** Heads that the successor holds besides. They may be longer than any that a sealed witness has. */
+  own: SignedHead[];
+  certified: CoreCut[];
+}
+
+/** Every head must be in `copies`. Undefined while two prefixes that conflict may both be certified. */
+export async function chooseCuts(copies: Copies, ballot: Ballot): Promise<Choice | undefined> {
+  const votesBySigner = sealedHeads(ballot.closes, ballot.seals);
+  for (const { signer } of ballot.own) {
+    if (!votesBySigner.has(toHex(signer)))
+      votesBySigner.set(
+        toHex(signer),
+        ballot.seals.map(() => undefined),
+      );
+  }
+  const choice: Choice = { heads: [], relations: [] };
+  for (const [signer, votes] of [...votesBySigner].sort(([a], [b]) => (a < b ? -1 : 1))) {
+    const candidates = [...votes, ...ballot.own.filter((head) => toHex(head.signer) === signer)]
+      .filter((head) => head !== undefined)
+      .sort((a, b) => b.length - a.length);
+    const branches = new Map<string, Promise<Branch>>();
+    const branchOf = (history: History): Promise<Branch> => {
+      const branch = branches.get(toHex(history.treeHash)) ?? copies.branch(history);
+      branches.set(toHex(history.treeHash), branch);
+      return branch;
+    };
+    let kept: Choice | undefined;
+    for (const candidate of candidates)
+      kept ??= await tryCandidate(candidate, votes, ballot, copies, branchOf);
+    if (!kept) return undefined;
+    choice.heads.push(...kept.heads);
+    choice.relations.push(...kept.relations);
+  }
+  return choice;
+}
+
+async function tryCandidate(
+  chosen: SignedHead,
+  votes: (SignedHead | undefined)[],
+  { electorate, certified }: Ballot,
+  copies: Copies,
+  branchOf: (history: History) => Promise<Branch>,
+): Promise<Choice | undefined> {
+  const coreKey = coreKeyOf(chosen.signer);
+  const relations = new Map<string, Choice['relations'][number]>();
+  const departure = async (other: History | undefined): Promise<string | null> => {
+    if (!other || sameCut(other, chosen)) return null;
+    const proof = (await branchOf(other)).relate(await branchOf(chosen));
+    relations.set(toHex(other.treeHash), { coreKey, other, proof });
+    return departureOf(other, chosen, proof);
+  };
+  if (!keepsAllCertified(await Promise.all(votes.map(departure)), electorate)) return undefined;
+  for (const cut of certified.filter((each) => sameBytes(each.coreKey, coreKey))) {
+    const history = { ...cut, signer: chosen.signer };
+    if (!(await copies.has(history)) || (await departure(history)) !== null) return undefined;
+  }
+  return { heads: [chosen], relations: [...relations.values()] };
+}

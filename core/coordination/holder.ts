@@ -1,0 +1,235 @@
+import type { Archive } from '../journal/archive.ts';
+import type { History } from '../journal/copies.ts';
+import { FreeholdError } from '../node/errors.ts';
+import type { PeerId } from '../node/peers.ts';
+import type { Basis } from '../protocol/basis.ts';
+import { sameBytes } from '../protocol/bytes.ts';
+import {
+  acknowledge,
+  admit,
+  assertTrackOf,
+  type Credentials,
+  type Dossier,
+  sealOn,
+  tenureIn,
+  type Track,
+  trackOf,
+  type Vote,
+  withEnding,
+} from '../protocol/dossier.ts';
+import { type CertifiedSuccession, sameEpoch, verifySuccession } from '../protocol/epoch.ts';
+import type { SignedHead } from '../protocol/head.ts';
+import { type Page, startOf } from '../protocol/page.ts';
+import { ProtocolError } from '../protocol/protocol-error.ts';
+import type { Circle } from './circle.ts';
+import type { Receipt, Shipment } from './messages.ts';
+
+export interface BlobHolder {
+  /** Resolves once the blob is on this disk. */
+  hold(infohash: Uint8Array, from?: PeerId): Promise<void>;
+}
+
+export const isSameTenure = (a: Credentials, b: Credentials): boolean =>
+  sameEpoch(tenureIn(a).id, tenureIn(b).id);
+
+/** Takes runs into the archive, pushed or pulled, and serves them. It needs no key, and it signs nothing. */
+export class Holder {
+  readonly archive: Archive;
+  readonly #circle: Circle;
+  readonly #blobs: BlobHolder;
+
+  constructor(circle: Circle, archive: Archive, blobs: BlobHolder) {
+    this.archive = archive;
+    this.#circle = circle;
+    this.#blobs = blobs;
+    circle.serve('read', async ({ start, ...end }) => (await archive.copies.page(end, start)) ?? null);
+    circle.serve(
+      'closedEpoch',
+      async ({ runId, epoch }) => (await archive.closedEpoch(runId, epoch))?.certified ?? null,
+    );
+  }
+
+  /** The dossier as it stands after being shown these credentials. */
+  admit(shown: Credentials): Promise<Dossier> {
+    return this.archive.update(shown.signed.header.runId, (known, save) => {
+      const next = admit(known, shown, this.#circle.rosters);
+      save(next);
+      return next;
+    });
+  }
+
+  /** Gives up a header that has lost to this one. A witness does so only for a certified succession. */
+  rebind(winner: Credentials): Promise<void> {
+    return this.archive.update(winner.signed.header.runId, (known, save) => {
+      if (!known || (!known.last && !isSameTenure(known, winner)))
+        save(admit(undefined, winner, this.#circle.rosters));
+    });
+  }
+
+  /** Undefined if the basis is not one for the epoch that is held. */
+  seal(runId: string, basis: Basis): Promise<Dossier | undefined> {
+    return this.archive.update(runId, (known, save) => {
+      const sealed = known && sealOn(known, basis, this.#circle.roster);
+      if (sealed) save(sealed);
+      return sealed;
+    });
+  }
+
+  /** What it took is durable after the disk's next sync. */
+  async take({ credentials, pages, ending, wantsVote }: Shipment, from: PeerId): Promise<Receipt> {
+    const { copies } = this.archive;
+    for (const { page } of pages) await this.#holdBlobs(page, from);
+    return this.archive.update(credentials.signed.header.runId, async (known, save): Promise<Receipt> => {
+      let dossier = admit(known, credentials, this.#circle.rosters);
+      try {
+        if (!isSameTenure(dossier, credentials)) return { type: 'refused', reason: 'other epoch', dossier };
+        if (wantsVote && (dossier.sealed || dossier.abstains))
+          return { type: 'refused', reason: 'sealed', dossier };
+        for (const { page, warrant } of pages) {
+          const { signer } = page.head;
+          assertTrackOf(dossier, { head: page.head, warrant });
+          if (!(await copies.add(page))) {
+            const length = await copies.lengthOf(signer);
+            return { type: 'behind', signer, length: length < startOf(page) ? length : 0 };
+          }
+          if (!wantsVote) continue;
+          const vote = await this.#vote(dossier, { head: page.head, warrant });
+          dossier = vote.store;
+          if (vote.refused) return { type: 'refused', reason: vote.refused, dossier };
+        }
+        if (wantsVote) dossier = withEnding(dossier, ending);
+        return { type: 'taken', signatures: [], blocks: blocksIn(dossier) };
+      } finally {
+        save(dossier);
+      }
+    });
+  }
+
+  /** Catches up with what another holder has of a run. Returns false if the two are in conflict. */
+  async absorb(theirs: Dossier, from: PeerId): Promise<boolean> {
+    const { runId } = theirs.signed.header;
+    const ours = await this.admit(theirs);
+    await this.completePast(ours, from);
+    if (!isSameTenure(ours, theirs)) return tenureIn(ours).id.epoch > tenureIn(theirs).id.epoch;
+
+    // The journal goes last, since it may name a stream's head.
+    const tracks = theirs.tracks.toSorted((a, b) => Number(!a.warrant) - Number(!b.warrant));
+    const news = tracks.filter(({ head }) => !sameHead(trackOf(ours, head.signer)?.head, head));
+    for (const track of news) {
+      assertTrackOf(ours, track);
+      await this.fetch(runId, track.head, [from]);
+    }
+    return this.archive.update(runId, async (known, save) => {
+      if (!known || !isSameTenure(known, theirs)) return true;
+      let dossier = known;
+      for (const track of news) {
+        const vote = await this.#vote(dossier, track);
+        save((dossier = vote.store));
+        if (vote.refused) return vote.refused !== 'conflict';
+      }
+      save(withEnding(dossier, theirs.ending));
+      return true;
+    });
+  }
+
+  /** Obtains every closed epoch of a run, oldest first, and returns the successions that closed them. */
+  async past(dossier: Dossier, hint?: PeerId): Promise<CertifiedSuccession[]> {
+    const { runId, epoch: current, manifestHash } = tenureIn(dossier).id;
+    const sources = [...new Set([...(hint ? [hint] : []), ...this.#circle.witnesses])];
+    const successions: CertifiedSuccession[] = [];
+    for (let epoch = 0; epoch < current; epoch++) {
+      const held = await this.archive.closedEpoch(runId, epoch);
+      const certified =
+        held?.certified ??
+        (await this.#fromAny(sources, async (peer) => {
+          const shown = await this.#circle.ask(peer, 'closedEpoch', { runId, epoch });
+          if (!shown) return undefined;
+          verifySuccession(shown, this.#circle.rosters);
+          const { closes } = shown.succession;
+          if (closes.epoch === epoch && sameBytes(closes.manifestHash, manifestHash)) return shown;
+          throw new ProtocolError('CERTIFICATE_INVALID', 'The succession is that of another epoch.');
+        }));
+      if (!held?.isWhole) {
+        for (const head of certified.succession.heads) await this.fetch(runId, head, sources);
+        this.archive.keepClosedEpoch(certified, true);
+      }
+      successions.push(certified);
+    }
+    return successions;
+  }
+
+  /** Epochs become whole in order, so the last one answers for all. */
+  async completePast(dossier: Dossier, hint?: PeerId): Promise<void> {
+    const { runId, epoch } = tenureIn(dossier).id;
+    if (epoch > 0 && !(await this.archive.closedEpoch(runId, epoch - 1))?.isWhole)
+      await this.past(dossier, hint);
+  }
+
+  /** Copies a history, with its blobs, from the first of `sources` that has it. */
+  async fetch(runId: string, head: SignedHead, sources: PeerId[]): Promise<void> {
+    const { copies } = this.archive;
+    const add = (page: Page): Promise<boolean> => this.archive.update(runId, () => copies.add(page));
+    if (!(await copies.has(head))) await this.#fromAny(sources, (peer) => this.#fetchFrom(peer, head, add));
+    // Also checks its signature, and keeps that for whoever asks next.
+    await add({ head, blocks: [] });
+  }
+
+  async #fetchFrom(
+    peer: PeerId,
+    end: History,
+    add: (page: Page) => Promise<boolean>,
+  ): Promise<true | undefined> {
+    const { copies } = this.archive;
+    let start = Math.min(await copies.lengthOf(end.signer), end.length - 1);
+    // What is held may be another branch, in which case this one is read from its beginning, once.
+    for (let mayStartOver = true; start < end.length;) {
+      const page = await this.#circle.ask(peer, 'read', { ...end, start });
+      if (!page) return undefined;
+      if (startOf(page) !== start || page.blocks.length === 0 || !sameBytes(page.head.signer, end.signer))
+        break;
+      await this.#holdBlobs(page, peer);
+      if (await add(page)) start = page.head.length;
+      else if (mayStartOver) [start, mayStartOver] = [0, false];
+      else break;
+    }
+    if (await copies.has(end)) return true;
+    throw new ProtocolError('PROOF_INVALID', 'The blocks do not lead to the head that was asked for.');
+  }
+
+  async #fromAny<T>(sources: PeerId[], obtain: (peer: PeerId) => Promise<T | undefined>): Promise<T> {
+    const circle = this.#circle;
+    for (const peer of sources.filter((source) => source !== circle.self && circle.isConnected(source))) {
+      const found = await circle
+        .trusting(peer, () => obtain(peer))
+        .catch((error: unknown) => circle.note('Reading from a member', error));
+      if (found) return found;
+    }
+    throw new FreeholdError(
+      'BLOCK_UNAVAILABLE',
+      'Part of a journal is not on this disk or on any connected peer.',
+    );
+  }
+
+  async #holdBlobs({ blocks }: Page, from: PeerId): Promise<void> {
+    await Promise.all(
+      blocks.flatMap(({ blobs }) => blobs).map((infohash) => this.#blobs.hold(infohash, from)),
+    );
+  }
+
+  /** A holder that is shown both sides of a fork in the journal has its proof, and seals on it. */
+  async #vote(dossier: Dossier, offered: Track): Promise<Vote> {
+    const { copies } = this.archive;
+    const taken = trackOf(dossier, offered.head.signer)?.head;
+    const vote = acknowledge(dossier, offered, await copies.lineage(offered.head, taken));
+    if (vote.refused !== 'conflict' || !taken || offered.warrant) return vote;
+    const proof = (await copies.branch(offered.head)).relate(await copies.branch(taken));
+    const fork: Basis = { type: 'fork', heads: { one: taken, other: offered.head }, proof };
+    return { ...vote, store: sealOn(dossier, fork, this.#circle.roster) ?? dossier };
+  }
+}
+
+const sameHead = (a: SignedHead | undefined, b: SignedHead): boolean =>
+  a?.length === b.length && sameBytes(a.treeHash, b.treeHash);
+
+export const blocksIn = ({ tracks }: Dossier): number =>
+  tracks.reduce((sum, { head }) => sum + head.length, 0);

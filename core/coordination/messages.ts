@@ -1,0 +1,138 @@
+// Every call between the members of a circle: who may make it, what it carries, and what comes back.
+// Each is safe to repeat.
+import { basis, challenge } from '../protocol/basis.ts';
+import {
+  bool,
+  bytes,
+  type Codec,
+  fixed,
+  type Infer,
+  list,
+  oneOf,
+  optional,
+  struct,
+  text,
+  uint,
+  union,
+} from '../protocol/codec.ts';
+import { coordinationEvent, signedSeal } from '../protocol/coordination-events.ts';
+import { credentials, dossier, ending } from '../protocol/dossier.ts';
+import { enrolment } from '../protocol/enrolment.ts';
+import { certifiedSuccession, succession } from '../protocol/epoch.ts';
+import { hash32 } from '../protocol/hash.ts';
+import { correlationId } from '../protocol/intent.ts';
+import { runId } from '../protocol/manifest.ts';
+import { page } from '../protocol/page.ts';
+import { certifiedCuts } from '../protocol/reducer.ts';
+import { type Role, rosterChain } from '../protocol/roster.ts';
+import { publicKey, signature } from '../protocol/signature.ts';
+import { cutFields } from '../protocol/tree.ts';
+
+export const MAX_PAGES_PER_SHIPMENT = 64;
+export const MAX_FEED_ITEMS = 256;
+export const MAX_CLAIMS_PER_TOKEN = 32;
+const MAX_RELEASE_BYTES = 8 * 1024 * 1024;
+
+const nothing = struct({});
+
+const shipment = struct({
+  credentials,
+  /** Taken in order, up to the first that does not fit. */
+  pages: list(struct({ page, warrant: optional(signature) }), MAX_PAGES_PER_SHIPMENT),
+  ending: optional(ending),
+  /** False to have blocks kept without a vote, which even a sealed witness does. */
+  wantsVote: bool,
+});
+export type Shipment = Infer<typeof shipment>;
+
+const receipt = union('receipt', {
+  taken: {
+    /** A witness's acknowledgment of each page's head. */
+    signatures: list(signature, MAX_PAGES_PER_SHIPMENT),
+    /** How many blocks of the epoch it has taken in all, by which a writer learns that it has lost some. */
+    blocks: uint,
+  },
+  behind: { signer: publicKey, length: uint },
+  refused: { reason: oneOf('refusal', ['sealed', 'conflict', 'keyless', 'other epoch']), dossier },
+});
+export type Receipt = Infer<typeof receipt>;
+
+/** The bundle on which new runs start. Its description is sealed for the executors. */
+export const release = struct({ atMs: uint, infohash: hash32, sealed: bytes(MAX_RELEASE_BYTES) });
+export type Release = Infer<typeof release>;
+
+/** One attempt of one hook to get a token. */
+export const claim = struct({ runId, hookId: correlationId, epoch: uint, attempt: fixed(16), atMs: uint });
+export type Claim = Infer<typeof claim>;
+export const claims = list(claim, MAX_CLAIMS_PER_TOKEN);
+
+/** Signed by the witness that gave it out, so that it can be shown to have forgotten something. */
+export const feedPlace = struct({ boot: fixed(16), change: uint });
+export const feedCursor = struct({ place: feedPlace, signature });
+export type FeedCursor = Infer<typeof feedCursor>;
+
+interface Call<Q, A> {
+  /** `anyone` is a peer that has the admission key, and may not be in the roster yet. */
+  from: Role | 'member' | 'anyone';
+  request: Codec<Q>;
+  answer: Codec<A>;
+}
+const call = <Q, A>(from: Call<Q, A>['from'], request: Codec<Q>, answer: Codec<A>): Call<Q, A> => ({
+  from,
+  request,
+  answer,
+});
+
+export const CALLS = {
+  // To any member.
+  rosters: call('anyone', rosterChain, rosterChain),
+  enrol: call('anyone', enrolment, nothing),
+  ping: call('member', nothing, struct({ isReady: bool })),
+  hold: call('executor', shipment, receipt),
+  publish: call('executor', release, nothing),
+  read: call('member', struct({ signer: publicKey, ...cutFields, start: uint }), optional(page)),
+  closedEpoch: call('member', struct({ runId, epoch: uint }), optional(certifiedSuccession)),
+
+  // To a witness.
+  look: call('member', runId, optional(dossier)),
+  feed: call(
+    'member',
+    struct({ cursor: optional(feedCursor), releasedAtMs: uint }),
+    struct({
+      dossiers: list(dossier, MAX_FEED_ITEMS),
+      cursor: feedCursor,
+      hasMore: bool,
+      release: optional(release),
+    }),
+  ),
+  challenge: call('executor', challenge, optional(signature)),
+  seal: call(
+    'executor',
+    struct({ credentials, basis }),
+    struct({ dossier, seal: optional(signedSeal), certified: certifiedCuts }),
+  ),
+  /** Answered with the event's position once it is final, whatever the reducer made of it. */
+  propose: call('executor', coordinationEvent, struct({ position: uint, refused: optional(text(64)) })),
+  standing: call(
+    'executor',
+    struct({ runId, position: uint }),
+    struct({ last: optional(struct({ succession, signature })), certified: certifiedCuts }),
+  ),
+  endorse: call('witness', uint, signature),
+  claim: call('executor', struct({ tokenHash: hash32, claim: optional(claim) }), claims),
+  /** Without `attempt`, every claim of the hook. */
+  release: call(
+    'executor',
+    struct({ tokenHash: hash32, runId, hookId: correlationId, attempt: optional(fixed(16)) }),
+    nothing,
+  ),
+  allClaims: call('witness', optional(hash32), list(struct({ tokenHash: hash32, claims }), MAX_FEED_ITEMS)),
+
+  // To an executor.
+  /** Without a basis, it asks only whether the executor could, and has it catch up. */
+  takeOver: call('executor', struct({ credentials, basis: optional(basis) }), nothing),
+};
+
+export type Method = keyof typeof CALLS;
+export type Request<M extends Method> = Infer<(typeof CALLS)[M]['request']>;
+export type Answer<M extends Method> = Infer<(typeof CALLS)[M]['answer']>;

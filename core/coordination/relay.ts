@@ -1,0 +1,44 @@
+import type { Copies } from '../journal/copies.ts';
+import { FreeholdError } from '../node/errors.ts';
+import type { Dossier, Track } from '../protocol/dossier.ts';
+import type { Page } from '../protocol/page.ts';
+import type { Circle } from './circle.ts';
+import { Dispatch, type DispatchOptions } from './dispatch.ts';
+
+/** Gives up after this long without a receipt. */
+const SILENCE_DEADLINE_MS = 10_000;
+
+/** Puts another executor's blocks, with their blobs and keys, from this node's copies on enough witnesses. */
+export async function relay(
+  circle: Circle,
+  copies: Copies,
+  run: Pick<Dossier, 'signed' | 'last' | 'keyring' | 'ending'> & { tracks: Track[] },
+  wantsVote: boolean,
+): Promise<void> {
+  const giveUp = (): void =>
+    dispatch.close(
+      new FreeholdError('NO_QUORUM', 'Too few witnesses took a journal that was passed on to them.'),
+    );
+  let stopWaiting = circle.clock.after(SILENCE_DEADLINE_MS, giveUp);
+  const onReceipt: DispatchOptions['onReceipt'] = (receipt) => {
+    if (receipt.type !== 'taken') return;
+    stopWaiting();
+    stopWaiting = circle.clock.after(SILENCE_DEADLINE_MS, giveUp);
+  };
+  const dispatch = new Dispatch(circle, { credentials: run, wantsVote, onReceipt });
+  for (const { head, warrant } of run.tracks) {
+    const page = async (start: number): Promise<Page> =>
+      (await copies.page(head, start)) ??
+      Promise.reject(
+        new FreeholdError('BLOCK_UNAVAILABLE', 'A history to be passed on is not on this disk.'),
+      );
+    dispatch.offer({ signer: head.signer, warrant, length: head.length, page });
+  }
+  if (run.ending) dispatch.amend({ ending: run.ending });
+  try {
+    await dispatch.reach('threshold');
+  } finally {
+    stopWaiting();
+    giveUp();
+  }
+}

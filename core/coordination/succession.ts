@@ -1,0 +1,212 @@
+// One attempt to close a run's epoch and open the next: seal, choose, put back, claim.
+import { FreeholdError } from '../node/errors.ts';
+import type { PeerId } from '../node/peers.ts';
+import { type Basis, kindOf } from '../protocol/basis.ts';
+import { fromHex, sameBytes } from '../protocol/bytes.ts';
+import { sorted } from '../protocol/codec.ts';
+import type { SignedSeal } from '../protocol/coordination-events.ts';
+import { assertTrackOf, type Dossier, tenureIn, type Track } from '../protocol/dossier.ts';
+import { type CertifiedSuccession, READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
+import type { SignedHead } from '../protocol/head.ts';
+import { ackThreshold, finalityQuorum } from '../protocol/roster.ts';
+import { type Electorate, headerDepartures, keepsAllCertified, SEAL } from '../protocol/seal-rule.ts';
+import { sameCut } from '../protocol/tree.ts';
+import { type Circle, noQuorum } from './circle.ts';
+import { chooseCuts } from './cut-choice.ts';
+import { finalSuccession, propose } from './finality.ts';
+import { type Holder, isSameTenure } from './holder.ts';
+import type { Answer } from './messages.ts';
+import { relay } from './relay.ts';
+
+/** A quorum of seals is enough, but one more may name a longer head, or settle a conflict. */
+const SEAL_LINGER_MS = 50;
+const PATIENT_SEAL_LINGER_MS = 2000;
+
+/** A run's whole history, all of it in the archive, as a closure would fix it. */
+export interface Inheritance {
+  dossier: Dossier;
+  past: CertifiedSuccession[];
+  heads: SignedHead[];
+}
+
+/** The part of a succession that needs keys and workflow code. */
+export interface Heir {
+  readonly term: number;
+  /** Whether it could advance this run. One that could not must not stop it. */
+  canInherit(dossier: Dossier): Promise<boolean>;
+  /** Passes the gates of §7.1, and resolves once the keys of the new epoch are on disk. */
+  prepare(inheritance: Inheritance): Promise<{ coreKey: Uint8Array; stateHash: Uint8Array }>;
+}
+
+export interface SuccessionParts {
+  circle: Circle;
+  holder: Holder;
+  heir: Heir;
+}
+
+type Sealed = Answer<'seal'> & { seal: SignedSeal; witness: PeerId };
+
+/** Resolves once the archive has a later epoch than `from`'s, whoever leads it. */
+export async function succeed(
+  parts: SuccessionParts,
+  from: Dossier,
+  basis: Basis,
+  isRetry: boolean,
+): Promise<void> {
+  const { circle, holder, heir } = parts;
+  const { runId, epoch } = tenureIn(from).id;
+  const { witnessSet } = circle;
+  const lingerMs = isRetry ? PATIENT_SEAL_LINGER_MS : SEAL_LINGER_MS;
+  const counts = ({ seal, dossier }: Answer<'seal'>): boolean =>
+    seal !== null || tenureIn(dossier).id.epoch > epoch;
+  const answers = await circle.poll('seal', { credentials: from, basis }, { counts, lingerMs });
+
+  const sealed: Sealed[] = [];
+  for (const [witness, answer] of answers) {
+    // Brings the newest keys, or the news that someone else has won.
+    const known = await circle.trusting(witness, () => holder.admit(answer.dossier)).catch(() => undefined);
+    if (known && tenureIn(known).id.epoch > epoch) return;
+    const { seal } = answer;
+    if (known && seal && isSealOf(witness, seal, answer.dossier, epoch, witnessSet))
+      sealed.push({ ...answer, seal, witness });
+  }
+  await holder.seal(runId, basis);
+
+  const witnesses = circle.witnesses.length;
+  const electorateOf = ({ signed }: Dossier): Electorate => ({
+    witnesses,
+    threshold: ackThreshold(witnesses, signed.header.policy.faultyWitnesses),
+  });
+  const dossier = await settleHeader(holder, from, sealed, electorateOf);
+  const closes = tenureIn(dossier).id;
+  if (closes.epoch > epoch) return;
+  const usable = await withHistories(parts, dossier, sealed);
+  if (usable.length < finalityQuorum(witnesses)) throw noQuorum(usable.length, finalityQuorum(witnesses));
+
+  const electorate = electorateOf(dossier);
+  const backers = usable.filter((each) => isSameTenure(each.dossier, dossier));
+  const choice = await chooseCuts(holder.archive.copies, {
+    closes,
+    electorate,
+    seals: usable.map(({ seal }) => seal.seal),
+    own: dossier.tracks.map(({ head }) => head),
+    certified: backers.flatMap(({ certified }) => certified),
+  });
+  if (!choice) throw undecided(runId);
+  const { heads, relations } = choice;
+  const ready = await heir.prepare({ dossier, past: await holder.past(dossier), heads });
+
+  const hasAll = ({ seal: { seal } }: Sealed): boolean =>
+    seal.heads.length === heads.length && seal.heads.every((head, i) => sameCut(head, heads[i] ?? head));
+  if (backers.filter(hasAll).length < electorate.threshold) {
+    const known = [dossier, ...backers.map((each) => each.dossier)].flatMap(({ tracks }) => tracks);
+    const trackFor = (head: SignedHead): Track => ({
+      head,
+      warrant: known.find((track) => sameBytes(track.head.signer, head.signer))?.warrant ?? null,
+    });
+    await relay(circle, holder.archive.copies, { ...dossier, tracks: heads.map(trackFor) }, false);
+  }
+
+  const { keyPair } = circle;
+  const succession: Succession = {
+    closes,
+    heads,
+    basis: kindOf(basis),
+    ...ready,
+    executor: keyPair.publicKey,
+    term: heir.term,
+  };
+  const seals = sorted(
+    usable.map(({ seal }) => seal),
+    ({ signer }) => signer,
+  );
+  const readiness = READINESS.sign(succession, keyPair);
+  const closure = {
+    type: 'closure',
+    signed: dossier.signed,
+    succession,
+    readiness,
+    basis,
+    seals,
+    relations,
+  } as const;
+  // All proposals go the same way while that works, so that they share blocks.
+  const { position, refused } = await propose(
+    circle,
+    closure,
+    circle.witnesses.find((witness) => answers.has(witness)),
+  );
+
+  const last = await finalSuccession(circle, runId, position);
+  const signed = [dossier, ...sealed.map((each) => each.dossier)].find(
+    (each) => last && sameBytes(tenureIn(each).id.manifestHash, last.succession.closes.manifestHash),
+  )?.signed;
+  if (!last || !signed || last.succession.closes.epoch < epoch)
+    throw new FreeholdError(
+      'CERTIFICATE_INVALID',
+      `The closure of ${runId} is not final: ${refused ?? 'too few say so'}.`,
+    );
+  await holder.admit({ signed, last, keyring: null });
+}
+
+function isSealOf(
+  witness: PeerId,
+  { seal, signer, signature }: SignedSeal,
+  dossier: Dossier,
+  epoch: number,
+  witnessSet: Uint8Array,
+): boolean {
+  const isAsAsked = seal.epoch.epoch === epoch && sameEpoch(seal.epoch, tenureIn(dossier).id);
+  const isTheirs = sameBytes(signer, fromHex(witness)) && sameBytes(seal.witnessSet, witnessSet);
+  return isAsAsked && isTheirs && SEAL.isSigned(seal, signer, signature);
+}
+
+/** Where a creation was tried at two executors, the seal rule chooses between their headers too. */
+async function settleHeader(
+  holder: Holder,
+  ours: Dossier,
+  sealed: Sealed[],
+  electorateOf: (dossier: Dossier) => Electorate,
+): Promise<Dossier> {
+  const { runId } = ours.signed.header;
+  const seals = sealed.map(({ seal }) => seal.seal);
+  if (sealed.some(({ dossier }) => !isSameTenure(dossier, ours))) {
+    const hasBlocks = ({ dossier }: Sealed): boolean => dossier.tracks.length > 0;
+    const winner = [...sealed.filter(hasBlocks).map(({ dossier }) => dossier), ours].find((dossier) =>
+      keepsAllCertified(headerDepartures(tenureIn(dossier).id, seals), electorateOf(dossier)),
+    );
+    if (!winner) throw undecided(runId);
+    await holder.rebind(winner);
+    for (const { dossier } of sealed) await holder.admit(dossier);
+  }
+  return (await holder.archive.get(runId)) ?? ours;
+}
+
+/** The seals whose histories could be had. Any quorum will do, so one that names an unobtainable head is left out. */
+async function withHistories(
+  { circle, holder }: SuccessionParts,
+  dossier: Dossier,
+  sealed: Sealed[],
+): Promise<Sealed[]> {
+  const usable: Sealed[] = [];
+  for (const each of sealed) {
+    try {
+      for (const head of isSameTenure(each.dossier, dossier) ? each.seal.seal.heads : []) {
+        const warrant =
+          each.dossier.tracks.find((track) => sameBytes(track.head.signer, head.signer))?.warrant ?? null;
+        assertTrackOf(dossier, { head, warrant });
+        await holder.fetch(dossier.signed.header.runId, head, [each.witness, ...circle.witnesses]);
+      }
+      usable.push(each);
+    } catch (error) {
+      circle.note('Fetching a sealed history', error);
+    }
+  }
+  return usable;
+}
+
+const undecided = (runId: string): FreeholdError =>
+  new FreeholdError(
+    'NO_QUORUM',
+    `Two histories of ${runId} may have been acknowledged. More witnesses must say which.`,
+  );

@@ -1,0 +1,212 @@
+// Other writers' cores, kept as their raw blocks. A Hypercore replica follows its writer's truncation and holds
+// one history. A copy never loses a block, and keeps both sides of a fork.
+import { FreeholdError } from '../node/errors.ts';
+import { sameBytes, toHex } from '../protocol/bytes.ts';
+import { type Infer, list, optional, struct, uint, versioned } from '../protocol/codec.ts';
+import type { Lineage } from '../protocol/dossier.ts';
+import { hash32 } from '../protocol/hash.ts';
+import { coreKeyOf, type SignedHead, verifyHead } from '../protocol/head.ts';
+import { isPageFull, type Page, rawBlock, type RawBlock, startOf } from '../protocol/page.ts';
+import { ProtocolError } from '../protocol/protocol-error.ts';
+import { signature } from '../protocol/signature.ts';
+import { Branch, type Cut, subtrees, TreeHasher } from '../protocol/tree.ts';
+import { BlobNames } from './blob-names.ts';
+import { cached, type Disk, padded } from './disk.ts';
+import type { Table } from './tables.ts';
+
+/** More than there can be witnesses, so that each one's history has room. */
+const MAX_BRANCHES = 16;
+const CACHED_CORES = 4096;
+const MAX_ROWS_AT_ONCE = 64;
+
+const tips = versioned('copy', 1, list(struct({ length: uint, roots: subtrees }), MAX_BRANCHES));
+type Tip = Infer<typeof tips>[number];
+
+const row = versioned(
+  'copied block',
+  1,
+  struct({
+    block: rawBlock,
+    /** Of the history that ends with this block. */
+    treeHash: hash32,
+    /** Present where a page ended, and so where one may end again. */
+    signed: optional(struct({ fork: uint, signature })),
+  }),
+);
+type Row = Infer<typeof row>;
+
+/** A history of the core that `signer` writes. */
+export type History = Cut & { signer: Uint8Array };
+
+const prefixOf = (signer: Uint8Array, branch: number): string => `${toHex(signer)} ${branch} `;
+
+/** Writes to one core must not overlap. */
+export class Copies {
+  readonly #tips: Table<Tip[]>;
+  readonly #rows: Table<Row>;
+  readonly #names: BlobNames;
+
+  constructor(disk: Disk) {
+    this.#tips = cached(disk.table('copies/tips', tips), CACHED_CORES);
+    this.#rows = disk.table('copies/blocks', row);
+    this.#names = new BlobNames(disk);
+  }
+
+  async has(history: History): Promise<boolean> {
+    return history.length === 0 || (await this.#branchOf(history)) !== undefined;
+  }
+
+  /** How far the first history that was seen of a core reaches. */
+  async lengthOf(signer: Uint8Array): Promise<number> {
+    return (await this.#tipsOf(signer))[0]?.length ?? 0;
+  }
+
+  /** Both must be held. */
+  async lineage(offered: History, taken: History | undefined): Promise<Lineage> {
+    if (!taken) return 'extends';
+    const [shorter, longer] = offered.length > taken.length ? [taken, offered] : [offered, taken];
+    const branch = (await this.#branchOf(longer)) ?? 0;
+    const isOnlyHistory = (await this.#tipsOf(offered.signer)).length === 1;
+    if (!isOnlyHistory && !(await this.#isOn(branch, shorter))) return 'conflicts';
+    return longer === offered ? 'extends' : 'precedes';
+  }
+
+  /** False if the page goes on from nothing that is held, in which case an earlier one is needed. */
+  async add(page: Page): Promise<boolean> {
+    const { head, blocks } = page;
+    const start = startOf(page);
+    if (start < 0 || head.length === 0)
+      throw new ProtocolError('PROOF_INVALID', 'The page has no blocks to sign.');
+    verifyHead(coreKeyOf(head.signer), head);
+    const held = await this.#branchOf(head);
+    if (held !== undefined) return this.#noteSignature(held, head);
+
+    const known = await this.#tipsOf(head.signer);
+    for (const [branch, { length, roots }] of known.entries()) {
+      const tree = length >= start && length < head.length && TreeHasher.from(length, roots);
+      const rows = tree && rowsUpTo(head, tree, blocks.slice(length - start));
+      if (rows) return this.#write(head.signer, known, branch, tree, rows);
+    }
+    return this.#fork(page, known);
+  }
+
+  /** The blocks from `start` towards `end`, as far as fits a page. Undefined if that history is not held. */
+  async page(end: History, start: number): Promise<Page | undefined> {
+    const branch = await this.#branchOf(end);
+    if (branch === undefined || start > end.length) return undefined;
+    const blocks: RawBlock[] = [];
+    let page: { head: SignedHead; count: number } | undefined;
+    let bytes = 0;
+    // With nothing to send, the last row still has the signature.
+    let length = Math.min(start, end.length - 1);
+    for await (const { block, treeHash, signed } of this.#read(end.signer, branch, length, end.length)) {
+      if (page && isPageFull(blocks.length + 1, bytes + block.raw.length)) break;
+      if (++length > start) blocks.push(block);
+      bytes += block.raw.length;
+      if (signed) page = { head: { signer: end.signer, length, treeHash, ...signed }, count: blocks.length };
+    }
+    return page && { head: page.head, blocks: blocks.slice(0, page.count) };
+  }
+
+  async *blocks(history: History, start = 0, end = history.length): AsyncGenerator<RawBlock> {
+    if (start >= end) return;
+    const branch = await this.#branchOf(history);
+    if (branch === undefined) throw missing(history.signer);
+    for await (const { block } of this.#read(history.signer, branch, start, end)) yield block;
+  }
+
+  /** Takes time in proportion to the history. */
+  async branch(history: History): Promise<Branch> {
+    const branch = new Branch();
+    for await (const { raw } of this.blocks(history)) branch.add(raw);
+    return branch;
+  }
+
+  /** Starts a branch where the page leaves one that is held. */
+  async #fork(page: Page, known: Tip[]): Promise<boolean> {
+    const { head, blocks } = page;
+    const start = startOf(page);
+    const parents = start === 0 ? [0] : [...known.keys()].filter((i) => (known[i]?.length ?? 0) >= start);
+    for (const parent of parents) {
+      const tree = new TreeHasher();
+      for await (const { block } of this.#read(head.signer, parent, 0, start)) tree.add(block.raw);
+      const rows = rowsUpTo(head, tree, blocks);
+      if (!rows) continue;
+      if (known.length === MAX_BRANCHES)
+        throw new FreeholdError('LIMIT_EXCEEDED', `A core has forked more than ${MAX_BRANCHES} ways.`);
+      let index = 0;
+      for await (const shared of this.#read(head.signer, parent, 0, start))
+        this.#rows.put(prefixOf(head.signer, known.length) + padded(index++), shared);
+      return this.#write(head.signer, known, known.length, tree, rows);
+    }
+    if (start === 0)
+      throw new ProtocolError('PROOF_INVALID', 'The blocks are not the ones that were signed.');
+    return false;
+  }
+
+  /** The tip goes last, so a crash leaves no branch that claims a block it lacks. */
+  #write(signer: Uint8Array, known: Tip[], branch: number, tree: TreeHasher, rows: Row[]): true {
+    for (const [offset, each] of rows.entries()) {
+      this.#names.add(each.block.blobs);
+      this.#rows.put(prefixOf(signer, branch) + padded(tree.length - rows.length + offset), each);
+    }
+    this.#tips.put(toHex(signer), known.toSpliced(branch, 1, { length: tree.length, roots: tree.roots }));
+    return true;
+  }
+
+  async #noteSignature(branch: number, head: SignedHead): Promise<true> {
+    const key = prefixOf(head.signer, branch) + padded(head.length - 1);
+    const isTip = (await this.#tipsOf(head.signer))[branch]?.length === head.length;
+    const last = isTip ? undefined : await this.#rows.get(key);
+    if (last && !last.signed) this.#rows.put(key, { ...last, signed: head });
+    return true;
+  }
+
+  async #tipsOf(signer: Uint8Array): Promise<Tip[]> {
+    return (await this.#tips.get(toHex(signer))) ?? [];
+  }
+
+  async #branchOf(history: History): Promise<number | undefined> {
+    for (const branch of (await this.#tipsOf(history.signer)).keys()) {
+      if (await this.#isOn(branch, history)) return branch;
+    }
+    return undefined;
+  }
+
+  async #isOn(branch: number, { signer, length, treeHash }: History): Promise<boolean> {
+    const tip = (await this.#tipsOf(signer))[branch];
+    if (!tip || tip.length < length || length === 0) return false;
+    if (tip.length === length) return sameBytes(TreeHasher.from(length, tip.roots).hash(), treeHash);
+    const last = await this.#rows.get(prefixOf(signer, branch) + padded(length - 1));
+    return last !== undefined && sameBytes(last.treeHash, treeHash);
+  }
+
+  /** Reads few rows at first, and more at a time only while they are small. */
+  async *#read(signer: Uint8Array, branch: number, start: number, end: number): AsyncGenerator<Row> {
+    const prefix = prefixOf(signer, branch);
+    for (let limit = 8; start < end;) {
+      const after = start > 0 ? prefix + padded(start - 1) : undefined;
+      const rows = await this.#rows.scan({ prefix, after, limit: Math.min(limit, end - start) });
+      if (rows.at(-1)?.key !== prefix + padded(start + rows.length - 1)) throw missing(signer);
+      const bytes = rows.reduce((sum, { value }) => sum + value.block.raw.length, 0);
+      limit = isPageFull(0, bytes) ? 8 : MAX_ROWS_AT_ONCE;
+      start += rows.length;
+      for (const { value } of rows) yield value;
+    }
+  }
+}
+
+/** Grows `tree` by the blocks. Undefined unless they lead to the head. */
+function rowsUpTo(head: SignedHead, tree: TreeHasher, blocks: RawBlock[]): Row[] | undefined {
+  const rows = blocks.map((block): Row => {
+    tree.add(block.raw);
+    return { block, treeHash: tree.hash(), signed: tree.length === head.length ? head : null };
+  });
+  const last = rows.at(-1);
+  return last?.signed && sameBytes(last.treeHash, head.treeHash) ? rows : undefined;
+}
+
+function missing(signer: Uint8Array): FreeholdError {
+  const core = toHex(coreKeyOf(signer)).slice(0, 16);
+  return new FreeholdError('BLOCK_UNAVAILABLE', `Blocks of core ${core} are not on this disk.`);
+}

@@ -1,0 +1,53 @@
+// What the circle's Autobase orders. Each event carries all that the reducer needs to judge it.
+import { basis } from './basis.ts';
+import { type Infer, list, set, struct, union, versioned } from './codec.ts';
+import { enrolment } from './enrolment.ts';
+import { epochId, MAX_STREAMS_PER_EPOCH, succession } from './epoch.ts';
+import { hash32 } from './hash.ts';
+import { signedHeader } from './manifest.ts';
+import { MAX_WITNESSES, rosterChain } from './roster.ts';
+import { seal } from './seal-rule.ts';
+import { endorsements, publicKey, signature, statement } from './signature.ts';
+import { cut, cutFields, relation } from './tree.ts';
+
+export const MAX_EVENTS_PER_BLOCK = 256;
+
+/** A history of one of an epoch's cores. */
+export const coreCut = struct({ coreKey: hash32, ...cutFields });
+export type CoreCut = Infer<typeof coreCut>;
+
+const acknowledgment = struct({ epoch: epochId, witnessSet: hash32, cut: coreCut });
+export type Acknowledgment = Infer<typeof acknowledgment>;
+/** Signed by a witness that has these blocks, their blobs and their keys on its disk. */
+export const ACKNOWLEDGMENT = statement('acknowledgment', acknowledgment);
+
+/** Signed by a new witness that has copied what the others hold, over the witness set that it completes. */
+export const CAUGHT_UP = statement('caught up', hash32);
+
+export const signedSeal = struct({ seal, signer: publicKey, signature });
+export type SignedSeal = Infer<typeof signedSeal>;
+
+export const coordinationEvent = union('coordination event', {
+  closure: {
+    signed: signedHeader,
+    succession,
+    readiness: signature,
+    basis,
+    seals: set(signedSeal, MAX_WITNESSES, ({ signer }) => signer),
+    /** For every sealed or finally certified history other than the one chosen. */
+    relations: list(
+      struct({ coreKey: hash32, other: cut, proof: relation }),
+      (MAX_WITNESSES + 1) * (MAX_STREAMS_PER_EPOCH + 1),
+    ),
+  },
+  certificate: { signed: signedHeader, acknowledgment, signatures: endorsements },
+  enrolment: { enrolment },
+  'witness.ready': { signature },
+  /** Makes the witnesses of a certified roster indexers. Autobase acts on it, and the reducer does not. */
+  indexers: { rosters: rosterChain },
+});
+export type CoordinationEvent = Infer<typeof coordinationEvent>;
+export type EventOf<T extends CoordinationEvent['type']> = Extract<CoordinationEvent, { type: T }>;
+
+/** One block of the Autobase. */
+export const eventBlock = versioned('coordination block', 1, list(coordinationEvent, MAX_EVENTS_PER_BLOCK));

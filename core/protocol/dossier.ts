@@ -1,0 +1,168 @@
+// What a party without keys knows of a run, and the rules by which that changes. For a witness it is also its
+// vote: every rule returns the dossier to store, and the caller signs nothing until that is on disk.
+import { basis, type Basis, isBasisFor, isOfCircle } from './basis.ts';
+import { sameBytes } from './bytes.ts';
+import { bool, bytes, type Infer, optional, set, sorted, struct, uint, versioned } from './codec.ts';
+import {
+  epochId,
+  lastSuccession,
+  MAX_STREAMS_PER_EPOCH,
+  sameEpoch,
+  type Tenure,
+  tenureOf,
+  verifySuccession,
+} from './epoch.ts';
+import { coreKeyOf, signedHead, type SignedHead } from './head.ts';
+import { signedHeader, verifyHeader } from './manifest.ts';
+import { ProtocolError } from './protocol-error.ts';
+import type { CertifiedRoster, Roster } from './roster.ts';
+import { publicKey, signature, statement } from './signature.ts';
+
+const MAX_WRAPPED_KEYS_BYTES = 8 * 1024 * 1024;
+
+const wrappedKeys = struct({
+  epoch: epochId,
+  /** Whether the keys to the payloads have been destroyed. Such a keyring replaces one that has them. */
+  erased: bool,
+  wraps: set(struct({ to: publicKey, box: bytes(MAX_WRAPPED_KEYS_BYTES) }), 64, ({ to }) => to),
+});
+export const KEYRING = statement('keyring', wrappedKeys);
+/** The keys of every epoch so far, sealed for their holders and signed by that epoch's executor. */
+const keyring = struct({ keys: wrappedKeys, signer: publicKey, signature });
+export type Keyring = Infer<typeof keyring>;
+
+/** Signed by the executor: this core, by its signer, is a stream of the epoch. */
+export const WARRANT = statement('stream warrant', struct({ epoch: epochId, signer: publicKey }));
+/** Signed by the executor: the run has ended within this many blocks of the epoch's journal. */
+export const ENDING = statement('ending', struct({ epoch: epochId, length: uint }));
+
+/** A core of the current epoch, at the last head taken for it. The journal needs no warrant. */
+export const track = struct({ head: signedHead, warrant: optional(signature) });
+export type Track = Infer<typeof track>;
+
+const credentialFields = { signed: signedHeader, last: lastSuccession, keyring: optional(keyring) };
+/** What a stranger must be shown before it can check a run's blocks. */
+export const credentials = struct(credentialFields);
+export type Credentials = Infer<typeof credentials>;
+
+export const ending = struct({ length: uint, signature });
+export type Ending = Infer<typeof ending>;
+
+export const dossier = versioned(
+  'dossier',
+  1,
+  struct({
+    ...credentialFields,
+    tracks: set(track, MAX_STREAMS_PER_EPOCH + 1, ({ head }) => head.signer),
+    ending: optional(ending),
+    /** Why nothing more is acknowledged in this epoch. */
+    sealed: optional(basis),
+    /** Set by a new witness that found the others in conflict. It then gives this epoch no vote at all. */
+    abstains: bool,
+  }),
+);
+export type Dossier = Infer<typeof dossier>;
+
+export const tenureIn = ({ signed, last }: Omit<Credentials, 'keyring'>): Tenure =>
+  tenureOf(signed.header, last?.succession);
+
+export const journalHeadIn = ({ tracks }: Dossier): SignedHead | undefined =>
+  tracks.find(({ warrant }) => warrant === null)?.head;
+
+export function openDossier({ signed, last, keyring: keys }: Credentials): Dossier {
+  return { signed, last, keyring: keys, tracks: [], ending: null, sealed: null, abstains: false };
+}
+
+const forged = (what: string): ProtocolError =>
+  new ProtocolError('SIGNATURE_INVALID', `The ${what} is not signed by the run's executor.`);
+
+/**
+ * A run id is bound to the first header seen, and only a certified succession moves it on or rebinds it.
+ * Returns `known` itself when shown an older epoch or a rival header.
+ */
+export function admit(known: Dossier | undefined, shown: Credentials, rosters: CertifiedRoster[]): Dossier {
+  const { id } = tenureIn(shown);
+  const held = known && tenureIn(known).id;
+  if (known && held && id.epoch <= held.epoch)
+    return sameEpoch(id, held) ? withKeyring(known, shown, rosters) : known;
+
+  verifyHeader(shown.signed);
+  const roster = rosters.at(-1)?.roster;
+  const first = tenureOf(shown.signed.header, null).id;
+  const isOneRun = first.runId === id.runId && sameBytes(first.manifestHash, id.manifestHash);
+  if (!roster || !isOfCircle(shown.signed.header, roster) || !isOneRun)
+    throw new ProtocolError('MANIFEST_INVALID', 'The run is not one of this circle.');
+  if (shown.last) verifySuccession(shown.last, rosters);
+  // The old keys stay until the successor's come, since it may die before it sends any.
+  const kept = known && held && sameBytes(held.manifestHash, id.manifestHash) ? known.keyring : null;
+  return withKeyring(openDossier({ ...shown, keyring: kept }), shown, rosters);
+}
+
+function withKeyring(known: Dossier, { keyring: shown }: Credentials, rosters: CertifiedRoster[]): Dossier {
+  const rank = (ring: Keyring | null): number =>
+    ring ? 2 * ring.keys.epoch.epoch + Number(ring.keys.erased) : -1;
+  if (!shown || rank(shown) <= rank(known.keyring)) return known;
+  const { id, executor } = tenureIn(known);
+  const { epoch } = shown.keys;
+  const mayHaveLed = (key: Uint8Array): boolean =>
+    rosters.at(-1)?.roster.members.some((each) => each.role === 'executor' && sameBytes(each.key, key)) ??
+    false;
+  const isFromLeader = sameEpoch(epoch, id)
+    ? sameBytes(shown.signer, executor)
+    : epoch.epoch < id.epoch && sameBytes(epoch.manifestHash, id.manifestHash) && mayHaveLed(shown.signer);
+  if (!isFromLeader || !KEYRING.isSigned(shown.keys, shown.signer, shown.signature)) throw forged('keyring');
+  return { ...known, keyring: shown };
+}
+
+/** Throws unless the core is the epoch's journal, or a stream that its executor vouches for. */
+export function assertTrackOf(known: Dossier, { head: { signer }, warrant }: Track): void {
+  const { id, executor } = tenureIn(known);
+  const held = trackOf(known, signer)?.warrant;
+  if (held && warrant && sameBytes(held, warrant)) return;
+  const isJournal = sameBytes(coreKeyOf(signer), id.coreKey);
+  if (isJournal ? warrant !== null : !warrant || !WARRANT.isSigned({ epoch: id, signer }, executor, warrant))
+    throw forged('warrant of a stream');
+  if (!isJournal && known.tracks.filter((each) => each.warrant).length === MAX_STREAMS_PER_EPOCH)
+    throw new ProtocolError('ENCODING_INVALID', `An epoch has at most ${MAX_STREAMS_PER_EPOCH} streams.`);
+}
+
+export function trackOf({ tracks }: Dossier, signer: Uint8Array): Track | undefined {
+  return tracks.find(({ head }) => sameBytes(head.signer, signer));
+}
+
+/** How an offered head stands to the last one taken for its core. */
+export type Lineage = 'extends' | 'precedes' | 'conflicts';
+
+export interface Vote {
+  store: Dossier;
+  refused?: 'sealed' | 'conflict' | 'keyless';
+}
+
+/** A witness takes only heads that extend all that it has taken in this epoch, and none once it is sealed. */
+export function acknowledge(known: Dossier, offered: Track, lineage: Lineage): Vote {
+  if (known.sealed || known.abstains) return { store: known, refused: 'sealed' };
+  if (lineage === 'conflicts') return { store: known, refused: 'conflict' };
+  // Blocks that no successor could open are not durable.
+  if (known.keyring?.keys.epoch.epoch !== tenureIn(known).id.epoch)
+    return { store: known, refused: 'keyless' };
+  if (lineage === 'precedes') return { store: known };
+  const others = known.tracks.filter(({ head }) => !sameBytes(head.signer, offered.head.signer));
+  return { store: { ...known, tracks: sorted([...others, offered], ({ head }) => head.signer) } };
+}
+
+/** Takes the executor's word that the run has ended, once the blocks that say so are here. */
+export function withEnding(known: Dossier, shown: Ending | null): Dossier {
+  if (!shown || known.ending || shown.length > (journalHeadIn(known)?.length ?? 0)) return known;
+  const { id, executor } = tenureIn(known);
+  if (!ENDING.isSigned({ epoch: id, length: shown.length }, executor, shown.signature))
+    throw forged('ending');
+  return { ...known, ending: shown };
+}
+
+/** Sealing is for good: no answer from the executor undoes it. Undefined if the basis is not one for this epoch. */
+export function sealOn(known: Dossier, grounds: Basis, roster: Roster): Dossier | undefined {
+  if (known.sealed) return known;
+  return isBasisFor(tenureIn(known), known.signed.header, grounds, roster)
+    ? { ...known, sealed: grounds }
+    : undefined;
+}

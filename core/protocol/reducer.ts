@@ -1,0 +1,182 @@
+// Who leads each run: a pure fold over the final events of the circle's Autobase (§8.3).
+import { isBasisFor, isOfCircle, kindOf } from './basis.ts';
+import { sameBytes, toHex } from './bytes.ts';
+import { type Infer, optional, set, sorted, struct, versioned } from './codec.ts';
+import { ACKNOWLEDGMENT, CAUGHT_UP, coreCut, type EventOf } from './coordination-events.ts';
+import { MAX_STREAMS_PER_EPOCH, READINESS, sameEpoch, succession, type Tenure, tenureOf } from './epoch.ts';
+import { coreKeyOf, verifyHead } from './head.ts';
+import { hashManifest, type Header, signedHeader, type SignedHeader, verifyHeader } from './manifest.ts';
+import { ProtocolError } from './protocol-error.ts';
+import {
+  ackThreshold,
+  finalityQuorum,
+  hasRole,
+  isEndorsed,
+  keysOf,
+  type Roster,
+  witnessSetOf,
+} from './roster.ts';
+import { type Departure, headOf, obeysSealRule, SEAL } from './seal-rule.ts';
+import { departureOf, EMPTY_CUT, sameCut } from './tree.ts';
+
+export const certifiedCuts = set(coreCut, MAX_STREAMS_PER_EPOCH + 1, ({ coreKey }) => coreKey);
+
+/** What is final about a run. One that no event has named has no standing, and is in its first epoch. */
+export const standing = versioned(
+  'standing',
+  1,
+  struct({
+    signed: signedHeader,
+    last: optional(succession),
+    /** The highest final certificate for each core of the current epoch, on whichever branch. */
+    certified: certifiedCuts,
+  }),
+);
+export type Standing = Infer<typeof standing>;
+
+interface Case {
+  closure: EventOf<'closure'>;
+  before: Standing;
+  header: Header;
+  tenure: Tenure;
+  roster: Roster;
+}
+
+/** A closure must pass every one. The name of the first that it fails is the reason for its refusal. */
+const GATES = {
+  /** I1. Once an epoch has a successor it is no longer current, so a second claim fails here. */
+  'current epoch': ({ closure, tenure }) => sameEpoch(closure.succession.closes, tenure.id),
+
+  /** I2. Every cut is a history that its core's key signed, and a run keeps at least its first block. */
+  'signed heads'({ closure: { succession: decided }, tenure }) {
+    for (const head of decided.heads) verifyHead(coreKeyOf(head.signer), head);
+    return tenure.id.epoch > 0 || (headOf(decided.heads, tenure.id.coreKey)?.length ?? 0) > 0;
+  },
+
+  /** I3 for `finalized`. */
+  'final certificates': ({ closure, before }) =>
+    before.certified.every((certified) => {
+      const end = headOf(closure.succession.heads, certified.coreKey) ?? EMPTY_CUT;
+      return sameCut(certified, end) || provenIn(closure)(certified.coreKey, certified, end) === null;
+    }),
+
+  /** From here on, too few witnesses remain unsealed to certify anything. */
+  'quorum of seals'({ closure: { seals }, tenure: { id }, roster }) {
+    const isValid = ({ seal, signer, signature }: (typeof seals)[number]): boolean =>
+      (sameEpoch(seal.epoch, id) ||
+        (id.epoch === 0 && seal.epoch.epoch === 0 && seal.epoch.runId === id.runId)) &&
+      sameBytes(seal.witnessSet, witnessSetOf(roster)) &&
+      hasRole(roster, signer, 'witness') &&
+      SEAL.isSigned(seal, signer, signature);
+    return seals.length >= finalityQuorum(keysOf(roster, 'witness').length) && seals.every(isValid);
+  },
+
+  /** I3 for `survivable`. */
+  'seal rule'({ closure, header, roster }) {
+    const witnesses = keysOf(roster, 'witness').length;
+    const electorate = { witnesses, threshold: ackThreshold(witnesses, header.policy.faultyWitnesses) };
+    const seals = closure.seals.map(({ seal }) => seal);
+    return obeysSealRule(closure.succession, seals, electorate, provenIn(closure));
+  },
+
+  basis: ({ closure, tenure, header, roster }) =>
+    kindOf(closure.basis) === closure.succession.basis && isBasisFor(tenure, header, closure.basis, roster),
+
+  /** With a fresh core, or the old key could go on writing. */
+  'eligible successor': ({ closure: { succession: decided }, header, tenure, roster }) =>
+    isEligible(decided.executor, header, roster) && !sameBytes(decided.coreKey, tenure.id.coreKey),
+
+  readiness: ({ closure: { succession: decided, readiness } }) =>
+    READINESS.isSigned(decided, decided.executor, readiness),
+} satisfies Record<string, (at: Case) => boolean>;
+
+export type Verdict = { standing: Standing } | { refused: keyof typeof GATES | 'header' | 'certificate' };
+
+export function isEligible(
+  executor: Uint8Array,
+  { failover, executor: first }: Header,
+  roster: Roster,
+): boolean {
+  const isNamed = failover.length === 0 || [first, ...failover].some((key) => sameBytes(key, executor));
+  return isNamed && hasRole(roster, executor, 'executor');
+}
+
+export function reduceClosure(
+  known: Standing | undefined,
+  closure: EventOf<'closure'>,
+  roster: Roster,
+): Verdict {
+  const before = standingOf(known, closure.signed, roster);
+  if (!before) return { refused: 'header' };
+  const { header } = before.signed;
+  const at = { closure, before, header, tenure: tenureOf(header, before.last), roster };
+  for (const [gate, passes] of Object.entries(GATES)) {
+    if (!holds(() => passes(at))) return { refused: gate as keyof typeof GATES };
+  }
+  return { standing: { signed: before.signed, last: closure.succession, certified: [] } };
+}
+
+/** A certificate that a closure has overtaken is refused, and whatever waited for it never happens. */
+export function reduceCertificate(
+  known: Standing | undefined,
+  { signed, acknowledgment, signatures }: EventOf<'certificate'>,
+  roster: Roster,
+): Verdict {
+  const before = standingOf(known, signed, roster);
+  if (!before) return { refused: 'header' };
+  const { header } = before.signed;
+  if (!sameEpoch(acknowledgment.epoch, tenureOf(header, before.last).id)) return { refused: 'current epoch' };
+
+  const { cut } = acknowledgment;
+  const witnesses = keysOf(roster, 'witness');
+  const threshold = ackThreshold(witnesses.length, header.policy.faultyWitnesses);
+  const others = before.certified.filter(({ coreKey }) => !sameBytes(coreKey, cut.coreKey));
+  const isValid =
+    others.length <= MAX_STREAMS_PER_EPOCH &&
+    sameBytes(acknowledgment.witnessSet, witnessSetOf(roster)) &&
+    isEndorsed(ACKNOWLEDGMENT, acknowledgment, signatures, witnesses, threshold);
+  if (!isValid) return { refused: 'certificate' };
+  const highest = before.certified.find(({ coreKey }) => sameBytes(coreKey, cut.coreKey));
+  if (highest && highest.length >= cut.length) return { standing: before };
+  return { standing: { ...before, certified: sorted([...others, cut], ({ coreKey }) => coreKey) } };
+}
+
+/** The roster after a newcomer has caught up, or undefined if this is not its word. */
+export function reduceReady(roster: Roster, { signature }: EventOf<'witness.ready'>): Roster | undefined {
+  if (!roster.newcomer || !CAUGHT_UP.isSigned(witnessSetOf(roster), roster.newcomer, signature))
+    return undefined;
+  return { ...roster, version: roster.version + 1, newcomer: null };
+}
+
+/** The first event that is accepted for a run binds its id to a header. */
+function standingOf(known: Standing | undefined, signed: SignedHeader, roster: Roster): Standing | undefined {
+  if (known)
+    return sameBytes(hashManifest(known.signed.header), hashManifest(signed.header)) ? known : undefined;
+  const isAuthentic = holds(() => {
+    verifyHeader(signed);
+    return isOfCircle(signed.header, roster);
+  });
+  return isAuthentic ? { signed, last: null, certified: [] } : undefined;
+}
+
+/** The reducer fetches nothing, so a relation that the closure does not prove fails it. */
+function provenIn({ relations }: EventOf<'closure'>): Departure {
+  const nameOf = (coreKey: Uint8Array, treeHash: Uint8Array): string => toHex(coreKey) + toHex(treeHash);
+  const proofs = new Map(
+    relations.map(({ coreKey, other, proof }) => [nameOf(coreKey, other.treeHash), proof]),
+  );
+  return (coreKey, other, chosen) => {
+    const proof = proofs.get(nameOf(coreKey, other.treeHash));
+    if (!proof) throw new ProtocolError('PROOF_INVALID', 'The closure leaves a history unaccounted for.');
+    return departureOf(other, chosen, proof);
+  };
+}
+
+function holds(check: () => boolean): boolean {
+  try {
+    return check();
+  } catch (error) {
+    if (error instanceof ProtocolError) return false;
+    throw error;
+  }
+}

@@ -1,0 +1,51 @@
+// A roster changes by a final event. The witnesses of the roster before then sign the new one, for all to see.
+import type { Circle } from '../../core/coordination/circle.ts';
+import { assertAdmissible } from '../../core/coordination/joining.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
+import type { PeerId } from '../../core/node/peers.ts';
+import { Rounds } from '../../core/node/rounds.ts';
+import { fromHex } from '../../core/protocol/bytes.ts';
+import { sorted } from '../../core/protocol/codec.ts';
+import { finalityQuorum, ROSTER } from '../../core/protocol/roster.ts';
+import type { Endorsement } from '../../core/protocol/signature.ts';
+import type { Finals } from './finals.ts';
+
+const REVIEW_MS = 500;
+
+export function serveAdmissions(circle: Circle, finals: Finals): void {
+  const certifying = new Rounds(() => certifyRosters(circle, finals));
+  circle.repeat('Certifying a roster', REVIEW_MS, () => certifying.request());
+
+  circle.serve('enrol', async (enrolment, from) => {
+    assertAdmissible(circle, finals.roster, enrolment, from);
+    const { refused } = await finals.propose({ type: 'enrolment', enrolment });
+    if (refused) throw new FreeholdError('ENROLMENT_DEFERRED', 'Another change of the roster came first.');
+    await certifying.request();
+    return {};
+  });
+
+  circle.serve('endorse', async (version) => {
+    await finals.until(() => finals.roster.version >= version);
+    const roster = await finals.rosterAt(version);
+    if (!roster)
+      throw new FreeholdError('REQUEST_INVALID', `Roster ${version} is from before the first witness.`);
+    await circle.disk.sync();
+    return ROSTER.sign(roster, circle.keyPair);
+  });
+}
+
+export async function certifyRosters(circle: Circle, finals: Finals): Promise<void> {
+  for (let chain = circle.rosters; chain.length <= finals.roster.version; chain = circle.rosters) {
+    const roster = await finals.rosterAt(chain.length);
+    if (!roster) return;
+    if (chain !== circle.rosters) continue;
+    const quorum = finalityQuorum(circle.witnesses.length);
+    const signatures: Endorsement[] = [];
+    const counts = (signature: Uint8Array, witness: PeerId): boolean =>
+      ROSTER.isSigned(roster, fromHex(witness), signature) &&
+      signatures.push({ signer: fromHex(witness), signature }) > 0;
+    await circle.poll('endorse', roster.version, { counts, isAlone: true });
+    if (signatures.length < quorum) return;
+    await circle.adopt([...chain, { roster, signatures: sorted(signatures, ({ signer }) => signer) }]);
+  }
+}

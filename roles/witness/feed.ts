@@ -1,0 +1,113 @@
+import type { Circle } from '../../core/coordination/circle.ts';
+import type { BlobHolder } from '../../core/coordination/holder.ts';
+import {
+  type FeedCursor,
+  feedPlace,
+  MAX_FEED_ITEMS,
+  release,
+  type Release,
+} from '../../core/coordination/messages.ts';
+import type { Archive } from '../../core/journal/archive.ts';
+import { BlobNames } from '../../core/journal/blob-names.ts';
+import type { Table } from '../../core/journal/tables.ts';
+import { randomBytes } from '../../core/keys/cipher.ts';
+import type { PeerId } from '../../core/node/peers.ts';
+import { sameBytes } from '../../core/protocol/bytes.ts';
+import { encode, versioned } from '../../core/protocol/codec.ts';
+import { dossier, type Dossier } from '../../core/protocol/dossier.ts';
+import { isPageFull } from '../../core/protocol/page.ts';
+import { ProtocolError } from '../../core/protocol/protocol-error.ts';
+import { statement } from '../../core/protocol/signature.ts';
+import type { Fitness } from './fitness.ts';
+
+const CURSOR = statement('feed cursor', feedPlace);
+const BOOT_BYTES = 16;
+const CURRENT = 'current';
+
+export interface FeedParts {
+  circle: Circle;
+  archive: Archive;
+  blobs: BlobHolder;
+  fitness: Fitness;
+}
+
+/** Tells members which runs have changed since they last asked, and which bundle is current. */
+export class Feed {
+  readonly #parts: FeedParts;
+  readonly #releases: Table<Release>;
+  readonly #boot = randomBytes(BOOT_BYTES);
+  readonly #changesAtBoot: number;
+  #release: Release | undefined;
+
+  private constructor(parts: FeedParts) {
+    this.#parts = parts;
+    this.#releases = parts.circle.disk.table('release', versioned('release', 1, release));
+    this.#changesAtBoot = parts.archive.lastChange;
+  }
+
+  static async open(parts: FeedParts): Promise<Feed> {
+    const { circle, fitness } = parts;
+    const feed = new Feed(parts);
+    feed.#release = await feed.#releases.get(CURRENT);
+    circle.serve('feed', async ({ cursor, releasedAtMs }) => {
+      if (cursor) await feed.#check(cursor);
+      fitness.assertFit();
+      return {
+        ...(await feed.#after(cursor)),
+        release: feed.releasedAtMs > releasedAtMs ? (feed.#release ?? null) : null,
+      };
+    });
+    circle.serve('publish', async (published, from) => {
+      fitness.assertFit();
+      await feed.keep(published, from);
+      return {};
+    });
+    return feed;
+  }
+
+  get releasedAtMs(): number {
+    return this.#release?.atMs ?? 0;
+  }
+
+  async keep(published: Release, from: PeerId): Promise<void> {
+    const { circle, blobs } = this.#parts;
+    await blobs.hold(published.infohash, from);
+    new BlobNames(circle.disk).add([published.infohash]);
+    if (published.atMs > this.releasedAtMs) this.#releases.put(CURRENT, (this.#release = published));
+    await circle.disk.sync();
+  }
+
+  /** A cursor was given out only for what was on disk, so one from beyond the last start proves a rollback. */
+  async #check({ place, signature }: FeedCursor): Promise<void> {
+    const { circle, fitness } = this.#parts;
+    if (sameBytes(place.boot, this.#boot) || place.change <= this.#changesAtBoot) return;
+    if (!CURSOR.isSigned(place, circle.keyPair.publicKey, signature))
+      throw new ProtocolError('SIGNATURE_INVALID', 'The cursor is not one that this witness gave out.');
+    if (!fitness.problem) await fitness.record('rolled back');
+  }
+
+  async #after(
+    cursor: FeedCursor | null,
+  ): Promise<{ dossiers: Dossier[]; cursor: FeedCursor; hasMore: boolean }> {
+    const { circle, archive } = this.#parts;
+    const latest = archive.lastChange;
+    let change = cursor?.place.change ?? 0;
+    if (cursor && change >= latest) return { dossiers: [], cursor, hasMore: false };
+
+    const dossiers: Dossier[] = [];
+    let bytes = 0;
+    for (const changed of await archive.changedSince(change, MAX_FEED_ITEMS)) {
+      const found = await archive.get(changed.runId);
+      if (found) dossiers.push(found);
+      change = changed.change;
+      if (found && isPageFull(0, (bytes += encode(dossier, found).length))) break;
+    }
+    await circle.disk.sync();
+    const place = { boot: this.#boot, change };
+    return {
+      dossiers,
+      cursor: { place, signature: CURSOR.sign(place, circle.keyPair) },
+      hasMore: change < latest,
+    };
+  }
+}

@@ -1,0 +1,223 @@
+import type { Circle } from '../../core/coordination/circle.ts';
+import { cached, padded } from '../../core/journal/disk.ts';
+import type { Table } from '../../core/journal/tables.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
+import { Rounds } from '../../core/node/rounds.ts';
+import { toHex } from '../../core/protocol/bytes.ts';
+import { decode, encode, type Infer, struct, uint, versioned } from '../../core/protocol/codec.ts';
+import {
+  coordinationEvent,
+  type CoordinationEvent,
+  eventBlock,
+  MAX_EVENTS_PER_BLOCK,
+} from '../../core/protocol/coordination-events.ts';
+import { enrol } from '../../core/protocol/enrolment.ts';
+import { digest } from '../../core/protocol/hash.ts';
+import { ProtocolError } from '../../core/protocol/protocol-error.ts';
+import {
+  reduceCertificate,
+  reduceClosure,
+  reduceReady,
+  standing,
+  type Standing,
+} from '../../core/protocol/reducer.ts';
+import { roster, type Roster } from '../../core/protocol/roster.ts';
+
+const CACHED_STANDINGS = 4096;
+const BLOCK_BYTES = 1024 * 1024;
+const FINALITY_DEADLINE_MS = 10_000;
+const MAX_WAITING = 65_536;
+const PROGRESS = 'progress';
+
+/** The circle's Autobase, as a list of blocks. The simulator has its own. */
+export interface Ledger {
+  /** Blocks below this will never move. */
+  readonly finalLength: number;
+  /** Whether this witness's signature counts towards finality yet. */
+  readonly isIndexer: boolean;
+  read(index: number): Promise<Uint8Array>;
+  /** Resolves once the block is written, which is well before it is final. */
+  append(block: Uint8Array): Promise<void>;
+  onUpdate(listener: () => void): void;
+}
+
+export interface Decided {
+  /** How many blocks must have been applied for the event to be among them. */
+  position: number;
+  refused: string | null;
+}
+
+const progress = versioned('reducer progress', 1, struct({ applied: uint, roster }));
+
+interface Proposal {
+  event: CoordinationEvent;
+  size: number;
+  resolve(decided: Decided): void;
+}
+
+/** Runs the reducer over the final part of the ledger, and tells proposers what became of their events. */
+export class Finals {
+  readonly #circle: Circle;
+  readonly #ledger: Ledger;
+  readonly #standings: Table<Standing>;
+  readonly #rosters: Table<Roster>;
+  readonly #progressRow: Table<Infer<typeof progress>>;
+  readonly #applying = new Rounds(() => this.#applyFinal());
+  readonly #appending = new Rounds(() => this.#appendQueued());
+  readonly #queued: Proposal[] = [];
+  /** Positions move until they are final, so a block is known again by its hash. */
+  readonly #appended = new Map<string, Proposal[]>();
+  readonly #watchers = new Set<() => void>();
+  #progress: Infer<typeof progress>;
+
+  private constructor(circle: Circle, ledger: Ledger, first: Roster) {
+    this.#circle = circle;
+    this.#ledger = ledger;
+    this.#standings = cached(circle.disk.table('final/standings', standing), CACHED_STANDINGS);
+    this.#rosters = circle.disk.table('final/rosters', roster);
+    this.#progressRow = circle.disk.table('final/progress', progress);
+    this.#progress = { applied: 0, roster: first };
+  }
+
+  static async open(circle: Circle, ledger: Ledger): Promise<Finals> {
+    // The ledger begins with the circle's first witness.
+    const first = circle.rosters.find((each) => each.roster.base)?.roster ?? circle.roster;
+    const finals = new Finals(circle, ledger, first);
+    finals.#progress = (await finals.#progressRow.get(PROGRESS)) ?? finals.#progress;
+    const apply = (): void =>
+      void finals.#applying.request().catch((error: unknown) => circle.note('Applying final events', error));
+    ledger.onUpdate(apply);
+    apply();
+    return finals;
+  }
+
+  /** The roster that the reducer has reached, which the witnesses may not have signed yet. */
+  get roster(): Roster {
+    return this.#progress.roster;
+  }
+
+  rosterAt(version: number): Promise<Roster | undefined> {
+    return this.#rosters.get(padded(version));
+  }
+
+  standingOf(runId: string): Promise<Standing | undefined> {
+    return this.#standings.get(runId);
+  }
+
+  async propose(event: CoordinationEvent): Promise<Decided> {
+    let decided: Decided | undefined;
+    const size = encode(coordinationEvent, event).length;
+    const waiting = this.until(() => decided !== undefined);
+    this.#queued.push({ event, size, resolve: (outcome) => (decided = outcome) });
+    this.#appending
+      .request()
+      .catch((error: unknown) => this.#circle.note('Appending to the Autobase', error));
+    await waiting;
+    return decided as Decided;
+  }
+
+  reach(position: number): Promise<void> {
+    return this.until(() => this.#progress.applied >= position);
+  }
+
+  /** Waits, within a deadline, for something that applying a block may bring about. */
+  until(isDone: () => boolean): Promise<void> {
+    if (isDone()) return Promise.resolve();
+    if (this.#watchers.size >= MAX_WAITING)
+      throw new FreeholdError('WITNESS_NOT_READY', 'Too much awaits finality.');
+    return new Promise((resolve, reject) => {
+      const watcher = (): void => {
+        if (!isDone()) return;
+        this.#watchers.delete(watcher);
+        stopWaiting();
+        resolve();
+      };
+      const stopWaiting = this.#circle.clock.after(FINALITY_DEADLINE_MS, () => {
+        this.#watchers.delete(watcher);
+        reject(new FreeholdError('NO_QUORUM', 'Too few witnesses are at work for anything to become final.'));
+      });
+      this.#watchers.add(watcher);
+    });
+  }
+
+  async #appendQueued(): Promise<void> {
+    while (this.#queued.length > 0) {
+      let [count, size] = [0, 0];
+      for (const proposal of this.#queued.slice(0, MAX_EVENTS_PER_BLOCK)) {
+        if (count === 0 || size + proposal.size <= BLOCK_BYTES) count++;
+        size += proposal.size;
+      }
+      const proposals = this.#queued.splice(0, count);
+      const block = encode(
+        eventBlock,
+        proposals.map(({ event }) => event),
+      );
+      const name = nameOf(block);
+      this.#appended.set(name, proposals);
+      this.#circle.clock.after(
+        FINALITY_DEADLINE_MS,
+        () => this.#appended.get(name) === proposals && this.#appended.delete(name),
+      );
+      await this.#ledger.append(block);
+    }
+  }
+
+  async #applyFinal(): Promise<void> {
+    while (this.#progress.applied < this.#ledger.finalLength && !this.#circle.isClosed) {
+      const block = await this.#ledger.read(this.#progress.applied);
+      const refusals = await this.#apply(eventsIn(block));
+      const name = this.#appended.size > 0 ? nameOf(block) : '';
+      for (const [index, proposal] of (this.#appended.get(name) ?? []).entries())
+        proposal.resolve({ position: this.#progress.applied, refused: refusals[index] ?? null });
+      this.#appended.delete(name);
+      for (const watcher of this.#watchers) watcher();
+    }
+  }
+
+  /** A block's effects are written in one tick, so a crash never leaves one half applied. */
+  async #apply(events: CoordinationEvent[]): Promise<(string | null)[]> {
+    const changed = new Map<string, Standing>();
+    const rosters = [this.#progress.roster];
+    const reduce = async (event: CoordinationEvent, current: Roster): Promise<string | null> => {
+      if (event.type === 'indexers') return null;
+      if (event.type === 'enrolment' || event.type === 'witness.ready') {
+        const next =
+          event.type === 'enrolment'
+            ? enrol(current, event.enrolment)
+            : { roster: reduceReady(current, event) };
+        if (!('roster' in next) || !next.roster) return 'roster';
+        rosters.push(next.roster);
+        return null;
+      }
+      const { runId } = event.signed.header;
+      const known = changed.get(runId) ?? (await this.#standings.get(runId));
+      const verdict =
+        event.type === 'closure'
+          ? reduceClosure(known, event, current)
+          : reduceCertificate(known, event, current);
+      if ('refused' in verdict) return verdict.refused;
+      changed.set(runId, verdict.standing);
+      return null;
+    };
+    const refusals = [];
+    for (const event of events) refusals.push(await reduce(event, rosters.at(-1) ?? this.roster));
+
+    for (const [runId, next] of changed) this.#standings.put(runId, next);
+    for (const next of rosters.slice(1)) this.#rosters.put(padded(next.version), next);
+    this.#progress = { applied: this.#progress.applied + 1, roster: rosters.at(-1) ?? this.roster };
+    this.#progressRow.put(PROGRESS, this.#progress);
+    return refusals;
+  }
+}
+
+const nameOf = (block: Uint8Array): string => toHex(digest('coordination block', block));
+
+/** A malformed block has no events, for every witness alike. One of a later format stops this witness instead. */
+export function eventsIn(block: Uint8Array): CoordinationEvent[] {
+  try {
+    return decode(eventBlock, block);
+  } catch (error) {
+    if (error instanceof ProtocolError && error.code !== 'FORMAT_UNSUPPORTED') return [];
+    throw error;
+  }
+}

@@ -1,0 +1,39 @@
+import type { Circle } from '../../core/coordination/circle.ts';
+import { type BlobHolder, Holder } from '../../core/coordination/holder.ts';
+import type { Archive } from '../../core/journal/archive.ts';
+import { serveAdmissions } from './admissions.ts';
+import { serveChallenges } from './challenges.ts';
+import { Feed } from './feed.ts';
+import { Finals, type Ledger } from './finals.ts';
+import { Fitness } from './fitness.ts';
+import { keepRepairing } from './repair.ts';
+import { TokenClaims } from './token-claims.ts';
+import { serveVotes } from './votes.ts';
+
+export interface WitnessParts {
+  circle: Circle;
+  archive: Archive;
+  blobs: BlobHolder;
+  ledger: Ledger;
+  cooldownMs: number;
+  /** Throws when the disk is too full for more blocks. */
+  assertRoom: () => void;
+}
+
+/** A whole witness, on whatever network, disk and clock its circle has. The roster must name it already. */
+export async function serveAsWitness(parts: WitnessParts): Promise<{ finals: Finals; fitness: Fitness }> {
+  const { circle, archive, blobs, ledger, cooldownMs, assertRoom } = parts;
+  const holder = new Holder(circle, archive, blobs);
+  const [fitness, finals] = await Promise.all([Fitness.open(circle), Finals.open(circle, ledger)]);
+  const feed = await Feed.open({ circle, archive, blobs, fitness });
+  const claims = new TokenClaims(circle, fitness);
+  serveVotes({ circle, holder, finals, fitness, assertRoom });
+  serveChallenges(circle, fitness, cooldownMs);
+  serveAdmissions(circle, finals);
+  circle.serve('ping', () => {
+    assertRoom();
+    return { isReady: !fitness.problem };
+  });
+  keepRepairing({ circle, holder, ledger, finals, fitness, feed, claims });
+  return { finals, fitness };
+}

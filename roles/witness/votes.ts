@@ -1,0 +1,85 @@
+// Everything that a witness signs about a run. Each answer is stored first and signed afterwards: a witness that
+// forgot a vote could sign both sides of a fork, or seal an epoch short of what it had acknowledged.
+import type { Circle } from '../../core/coordination/circle.ts';
+import { acknowledgmentOf } from '../../core/coordination/dispatch.ts';
+import type { Holder } from '../../core/coordination/holder.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
+import { ACKNOWLEDGMENT } from '../../core/protocol/coordination-events.ts';
+import { tenureIn } from '../../core/protocol/dossier.ts';
+import { FINAL } from '../../core/protocol/epoch.ts';
+import { SEAL } from '../../core/protocol/seal-rule.ts';
+import type { Finals } from './finals.ts';
+import type { Fitness } from './fitness.ts';
+
+export interface VoteParts {
+  circle: Circle;
+  holder: Holder;
+  finals: Finals;
+  fitness: Fitness;
+  /** Throws when the disk is too full for more blocks. */
+  assertRoom(): void;
+}
+
+export function serveVotes({ circle, holder, finals, fitness, assertRoom }: VoteParts): void {
+  const { disk, keyPair } = circle;
+
+  circle.serve('hold', async (shipment, from) => {
+    fitness.assertFit();
+    assertRoom();
+    const { credentials, pages, wantsVote } = shipment;
+    const { runId, epoch } = tenureIn(credentials).id;
+    // A witness that joined later never sealed this epoch, and knows only from the reducer that it is closed.
+    const isClosed = ((await finals.standingOf(runId))?.last?.closes.epoch ?? -1) >= epoch;
+    const receipt = await holder.take({ ...shipment, wantsVote: wantsVote && !isClosed }, from);
+    if (receipt.type !== 'taken') return receipt;
+    if (wantsVote && isClosed)
+      return { type: 'refused', reason: 'sealed', dossier: await holder.admit(credentials) };
+
+    await disk.sync();
+    const sign = ({ page }: (typeof pages)[number]): Uint8Array =>
+      ACKNOWLEDGMENT.sign(acknowledgmentOf(credentials, circle.witnessSet, page.head), keyPair);
+    return { ...receipt, signatures: wantsVote ? pages.map(sign) : [] };
+  });
+
+  circle.serve('seal', async ({ credentials, basis }, from) => {
+    fitness.assertFit();
+    const { runId, epoch } = tenureIn(credentials).id;
+    const known = await holder.admit(credentials);
+    const isCurrent = tenureIn(known).id.epoch === epoch && !known.abstains;
+    const dossier = isCurrent ? await holder.seal(runId, basis) : undefined;
+    if (isCurrent && !dossier) circle.peers.dropped(from, 'The basis is not one for this epoch.');
+    if (!dossier) return { dossier: known, seal: null, certified: [] };
+
+    await disk.sync();
+    const heads = dossier.tracks.map(({ head }) => head);
+    const seal = { epoch: tenureIn(dossier).id, witnessSet: circle.witnessSet, heads };
+    const final = await finals.standingOf(runId);
+    const isOfEpoch = final && (final.last?.closes.epoch ?? -1) + 1 === seal.epoch.epoch;
+    return {
+      dossier,
+      seal: { seal, signer: keyPair.publicKey, signature: SEAL.sign(seal, keyPair) },
+      certified: isOfEpoch ? final.certified : [],
+    };
+  });
+
+  circle.serve('look', async (runId) => {
+    fitness.assertFit();
+    return (await holder.archive.get(runId)) ?? null;
+  });
+
+  circle.serve('propose', (event) => {
+    if (event.type !== 'closure' && event.type !== 'certificate')
+      throw new FreeholdError('NOT_A_MEMBER', 'Only a witness proposes a change of the roster.');
+    fitness.assertFit();
+    return finals.propose(event);
+  });
+
+  circle.serve('standing', async ({ runId, position }) => {
+    fitness.assertFit();
+    await finals.reach(position);
+    const { last = null, certified = [] } = (await finals.standingOf(runId)) ?? {};
+    await disk.sync();
+    const signature = last && FINAL.sign({ succession: last, witnessSet: circle.witnessSet }, keyPair);
+    return { last: last && signature && { succession: last, signature }, certified };
+  });
+}
