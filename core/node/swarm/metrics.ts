@@ -1,0 +1,36 @@
+import { Counter, Gauge, type Registry } from 'prom-client';
+
+const DROPPED = 'freehold_peer_messages_dropped_total';
+const CONNECTED = 'freehold_peers_connected';
+const MAX_REASONS = 64;
+
+/** A process may serve many circles, whose swarms then share these. */
+export class SwarmMetrics {
+  readonly connected: Gauge;
+  readonly #dropped: Counter<'reason'>;
+  readonly #reasons = new Set<string>();
+
+  constructor(registry: Registry) {
+    const registers = [registry];
+    this.connected =
+      (registry.getSingleMetric(CONNECTED) as Gauge | undefined) ??
+      new Gauge({
+        name: CONNECTED,
+        help: 'Peers with a connection that has shown the admission key.',
+        registers,
+      });
+    this.#dropped =
+      (registry.getSingleMetric(DROPPED) as Counter<'reason'> | undefined) ??
+      new Counter({
+        name: DROPPED,
+        help: 'Messages from peers that were forged, replayed, oversized, malformed or unsolicited.',
+        labelNames: ['reason'],
+        registers,
+      });
+  }
+
+  countDropped(reason: string): void {
+    if (this.#reasons.size < MAX_REASONS && /^[\w .-]{1,64}$/.test(reason)) this.#reasons.add(reason);
+    this.#dropped.inc({ reason: this.#reasons.has(reason) ? reason : 'OTHER' });
+  }
+}
