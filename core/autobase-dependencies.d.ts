@@ -1,0 +1,58 @@
+// The parts of Autobase that Freehold uses, and no more.
+
+declare module 'autobase' {
+  import type { Duplex } from 'node:stream';
+  import type Corestore from 'corestore';
+
+  export interface View {
+    readonly length: number;
+    /** Blocks below this are signed by a majority of the indexers. */
+    readonly signedLength: number;
+    get(index: number, options: { timeout: number }): Promise<Uint8Array>;
+    append(block: Uint8Array): Promise<unknown>;
+  }
+
+  /** Includes the effects of blocks that are not final. */
+  export interface System {
+    readonly indexers: { key: Uint8Array }[];
+    /** Those that were added as indexers, and have written nothing yet. */
+    readonly pendingIndexers: Uint8Array[];
+  }
+
+  export interface Host {
+    readonly key: Uint8Array;
+    readonly system: System;
+    addWriter(key: Uint8Array, options: { indexer: true }): Promise<void>;
+  }
+
+  export interface Handlers {
+    keyPair: { publicKey: Uint8Array; secretKey: Uint8Array };
+    fastForward: false;
+    /** 0 turns its own timer off. */
+    ackInterval: 0;
+    open(store: { get(name: string): View }): View;
+    apply(nodes: { value: Uint8Array }[], view: View, host: Host): Promise<void>;
+  }
+
+  export default class Autobase {
+    constructor(store: Corestore, key: Uint8Array, handlers: Handlers);
+    readonly view: View;
+    readonly local: { readonly key: Uint8Array; readonly length: number };
+    /** The system's core. Its signers are the indexers in force. */
+    readonly core: { readonly manifest: { signers: { publicKey: Uint8Array }[] } | null };
+    /** Null for a moment while the indexers change. */
+    readonly system: System | null;
+    readonly writable: boolean;
+    ready(): Promise<void>;
+    update(): Promise<void>;
+    /** Null appends an acknowledgment, whether or not Autobase sees a need for one. */
+    append(block: Uint8Array | null): Promise<number>;
+    ack(): Promise<void>;
+    /** The stream is of streamx, which has all that piping needs. */
+    replicate(isInitiator: boolean, options: { keepAlive: false }): Duplex;
+    on(event: 'update' | 'writable', listener: () => void): this;
+    on(event: 'error' | 'warning', listener: (error: Error) => void): this;
+    /** Closes the Corestore too. */
+    close(): Promise<void>;
+  }
+}
