@@ -6,7 +6,7 @@ import { FreeholdError } from '../node/errors.ts';
 import { KeyedLock } from '../node/keyed-lock.ts';
 import type { Node } from '../node/node.ts';
 import { toHex } from '../protocol/bytes.ts';
-import { damaged, notStored } from './blob-store.ts';
+import { damaged, notStored } from './blob-errors.ts';
 import { type Layout, LayoutHasher, layoutFrom } from './infohash.ts';
 import { Seed } from './wire/seed.ts';
 import { SHORT_INFOHASH_BYTES } from './wire/peer-wire.ts';

@@ -7,7 +7,7 @@ import bencode from 'bencode';
 import Wire from 'bittorrent-protocol';
 import { z } from 'zod';
 import { MAX_BLOB_BYTES } from '../infohash.ts';
-import { HASH_BYTES, pieceCount } from '../merkle.ts';
+import { HASH_BYTES, LEAF_BYTES, pieceCount } from '../merkle.ts';
 import { bencodeExtent } from './bencode-extent.ts';
 
 /** The largest honest frame is the bitfield of the largest blob, at 32 KiB. */
@@ -15,9 +15,12 @@ export const MAX_FRAME_BYTES = 64 * 1024;
 /** The wire names a v2 torrent by this much of its infohash. */
 export const SHORT_INFOHASH_BYTES = 20;
 
+const CLIENT = Buffer.from('-FH0001-');
 const HANDSHAKE_BYTES = 68;
 const LENGTH_BYTES = 4;
 const HAVE = 4;
+const PIECE = 7;
+const PIECE_HEADER_BYTES = 9;
 const EXTENDED = 20;
 const OUR_METADATA_ID = 1;
 const HASH_MESSAGES = { request: 21, hashes: 22, reject: 23 } as const;
@@ -36,6 +39,8 @@ export interface HashRange {
 }
 
 interface Events {
+  /** Every block that arrives, asked for or not. */
+  block: [Uint8Array];
   hashRequest: [HashRange];
   /** Without hashes, the request was rejected. */
   hashes: [HashRange, Uint8Array | undefined];
@@ -72,11 +77,34 @@ export class PeerWire extends EventEmitter<Events> {
     return this.#closedBy;
   }
 
-  handshake(infohash: Uint8Array): void {
-    this.wire.handshake(
-      infohash.subarray(0, SHORT_INFOHASH_BYTES),
-      Buffer.from(`-FH0001-${randomBytes(6).toString('hex')}`),
+  /** Members know each other already, so between them the peer id carries the rest of the infohash. */
+  handshake(infohash: Uint8Array, amongMembers = false): void {
+    const id = amongMembers
+      ? infohash.subarray(SHORT_INFOHASH_BYTES)
+      : Buffer.from(randomBytes(6).toString('hex'));
+    this.wire.handshake(infohash.subarray(0, SHORT_INFOHASH_BYTES), Buffer.concat([CLIENT, id]));
+  }
+
+  /** `listener` is given, in hex, the whole infohash from a member and the short one from anyone else. */
+  onHandshake(amongMembers: boolean, listener: (infohash: string) => void): void {
+    this.wire.on('handshake', (short: string, peerId: string = '') =>
+      listener(amongMembers ? short + peerId.slice(2 * CLIENT.length) : short),
     );
+  }
+
+  /** To a member only: the blocks of a blob's one piece, before it asks. */
+  volunteerPiece(piece: Uint8Array): void {
+    for (let offset = 0; offset < piece.length; offset += LEAF_BYTES)
+      this.wire._message(PIECE, [0, offset], piece.subarray(offset, offset + LEAF_BYTES));
+  }
+
+  /** To a member only, which numbers the extension as we do. Without `info` it says that the blob is not here. */
+  volunteerMetadata(info?: Uint8Array): void {
+    const header: Record<string, number> = info
+      ? { msg_type: METADATA.data, piece: 0, total_size: info.length }
+      : { msg_type: METADATA.reject, piece: 0 };
+    const parts = [Uint8Array.of(OUR_METADATA_ID), bencode.encode(header), info ?? new Uint8Array()];
+    this.wire._message(EXTENDED, [], Buffer.concat(parts));
   }
 
   sendHashMessage(type: keyof typeof HASH_MESSAGES, range: HashRange, hashes: Uint8Array[] = []): void {
@@ -156,6 +184,8 @@ export class PeerWire extends EventEmitter<Events> {
     if (this.#hasHandshake) assertHarmless(frame.subarray(LENGTH_BYTES));
     else if (frame.toString('latin1', 0, 20) !== '\x13BitTorrent protocol')
       throw new Error('it does not speak BitTorrent');
+    if (this.#hasHandshake && frame[LENGTH_BYTES] === PIECE)
+      this.emit('block', frame.subarray(LENGTH_BYTES + PIECE_HEADER_BYTES));
     this.#hasHandshake = true;
     this.wire._write(frame, () => undefined);
   }

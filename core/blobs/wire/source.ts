@@ -7,6 +7,7 @@ import {
   hashPiece,
   heightOver,
   LEAF_BYTES,
+  PIECE_BYTES,
   PIECE_LAYER,
   pieceCount,
   pieceSize,
@@ -19,6 +20,9 @@ import { MAX_HASHES_PER_REQUEST } from './seed.ts';
 /** A peer sent what does not match the infohash. */
 export class Lie extends Error {}
 
+/** A member said that it does not have the object. */
+export class Refusal extends Error {}
+
 /** A peer from which one object is fetched. Nothing that it says is returned before it has been checked. */
 export class Source {
   readonly #peer: PeerWire;
@@ -28,8 +32,10 @@ export class Source {
   readonly #patience: NodeJS.Timeout;
   #metadata: { data: Uint8Array | undefined } | undefined;
   #hashes: { index: number; hashes: Uint8Array | undefined } | undefined;
+  /** The blocks that a member sent ahead of the metadata. */
+  readonly #volunteered: Uint8Array[] = [];
 
-  constructor(socket: Duplex, infohash: Uint8Array, patienceMs: number) {
+  constructor(socket: Duplex, infohash: Uint8Array, patienceMs: number, amongMembers = false) {
     const peer = (this.#peer = new PeerWire(socket));
     this.#infohash = infohash;
     this.#patience = setTimeout(() => {
@@ -45,12 +51,18 @@ export class Source {
         peer.close(new Lie('it serves another torrent'));
     });
     peer.on('metadata', ({ type, data }) => {
+      if (amongMembers && type === METADATA.reject) peer.close(new Refusal('it does not have it'));
       if (type !== METADATA.request) this.#metadata = { data: type === METADATA.data ? data : undefined };
+    });
+    peer.on('block', (block) => {
+      if (!amongMembers || this.#metadata) return;
+      if (this.#volunteered.push(block) > PIECE_BYTES / LEAF_BYTES)
+        peer.close(new Lie('it sent more than a piece unasked'));
     });
     peer.on('hashes', ({ index }, hashes) => (this.#hashes = { index, hashes }));
     // After the wire's own listener, so that every frame in the chunk has been taken in.
     socket.on('data', () => this.recheck());
-    peer.handshake(infohash);
+    peer.handshake(infohash, amongMembers);
   }
 
   /** Learns the object's size and the hash of each piece from the infohash alone (BEP 9 and BEP 52). */
@@ -85,26 +97,18 @@ export class Source {
     this.#peer.wire.interested();
   }
 
-  /** Reads a piece into `into`, and returns the part filled. Undefined if the peer has stopped sending for now. */
+  /** Reads a piece, using `into` for room. Undefined if the peer has stopped sending for now. */
   async piece(
     { size, pieceHashes }: Layout,
     index: number,
     into: Uint8Array,
   ): Promise<Uint8Array | undefined> {
-    const piece = into.subarray(0, pieceSize(size, index));
-    let missing = 0;
-    let isChoked = false;
-    for (let offset = 0; offset < piece.length; offset += LEAF_BYTES) {
-      missing++;
-      this.#peer.wire.request(index, offset, Math.min(LEAF_BYTES, piece.length - offset), (_error, block) => {
-        missing--;
-        if (block) piece.set(block, offset);
-        else isChoked = true;
-      });
-    }
-    await this.until(() => missing === 0);
-    if (isChoked) return undefined;
-    if (!sameBytes(hashPiece(piece, size), hashAt(pieceHashes, PIECE_LAYER, index)))
+    const length = pieceSize(size, index);
+    const piece =
+      this.#volunteered.length > 0
+        ? Buffer.concat(this.#volunteered.splice(0), length)
+        : await this.#request(index, into.subarray(0, length));
+    if (piece && !sameBytes(hashPiece(piece, size), hashAt(pieceHashes, PIECE_LAYER, index)))
       throw new Lie(`its piece ${index} is wrong`);
     return piece;
   }
@@ -143,12 +147,27 @@ export class Source {
     return [...this.#waiting].some((waiter) => waiter.isOwed());
   }
 
+  async #request(index: number, piece: Uint8Array): Promise<Uint8Array | undefined> {
+    let missing = 0;
+    let isChoked = false;
+    for (let offset = 0; offset < piece.length; offset += LEAF_BYTES) {
+      missing++;
+      this.#peer.wire.request(index, offset, Math.min(LEAF_BYTES, piece.length - offset), (_error, block) => {
+        missing--;
+        if (block) piece.set(block, offset);
+        else isChoked = true;
+      });
+    }
+    await this.until(() => missing === 0);
+    return isChoked ? undefined : piece;
+  }
+
   async #info(): Promise<Info> {
     const size = await this.until(() => this.#peer.wire.peerExtendedHandshake.metadata_size);
     // Anything larger is another kind of torrent, or a peer's claim that it is. It is not asked for.
     if (typeof size !== 'number' || size > MAX_INFO_BYTES)
       throw new Lie(`its metadata is over ${MAX_INFO_BYTES} bytes. ${notCanonical().message}`);
-    this.#peer.sendMetadata({ msg_type: METADATA.request, piece: 0 });
+    if (!this.#metadata) this.#peer.sendMetadata({ msg_type: METADATA.request, piece: 0 });
     const { data } = await this.until(() => this.#metadata);
     if (!data) throw new Error('it has no metadata to give');
     if (!sameBytes(sha256(data), this.#infohash)) throw new Lie('its metadata does not match the infohash');

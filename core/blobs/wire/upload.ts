@@ -1,4 +1,5 @@
 import type { Duplex } from 'node:stream';
+import { fromHex } from '../../protocol/bytes.ts';
 import { encodeInfo } from '../infohash.ts';
 import { LEAF_BYTES, PIECE_BYTES, pieceCount } from '../merkle.ts';
 import { METADATA, PeerWire } from './peer-wire.ts';
@@ -10,13 +11,17 @@ const HANDSHAKE_DEADLINE_MS = 10_000;
 const IDLE_DEADLINE_MS = 120_000;
 
 /** Opens the object whose infohash begins with these hexadecimal digits, if it may be served. */
-export type FindSeed = (shortInfohash: string) => Promise<Seed | undefined>;
+export type FindSeed = (infohash: string) => Promise<Seed | undefined>;
 
-/** Serves one peer that has dialled in, one answer at a time. Resolves with the reason why it left. */
+/**
+ * Serves one peer that has dialled in, one answer at a time. Resolves with the reason why it left.
+ * A member is sent at once what it is sure to ask for, so a blob of one piece takes one round trip.
+ */
 export async function upload(
   socket: Duplex,
   find: FindSeed,
   onSent: (bytes: number) => void,
+  amongMembers = false,
 ): Promise<Error> {
   const peer = new PeerWire(socket);
   const { wire } = peer;
@@ -39,19 +44,34 @@ export async function upload(
       .catch((error: Error) => peer.close(error));
   }
 
-  async function greet(shortInfohash: string): Promise<void> {
+  async function greet(infohash: string): Promise<void> {
     clearTimeout(deadline);
     deadline = setTimeout(() => peer.close(new Error('it was idle')), IDLE_DEADLINE_MS);
-    seed = await find(shortInfohash);
-    if (!seed) throw new Error('it asked for a blob that is not shared');
+    seed = await find(infohash);
+    if (!seed) return refuse(infohash);
+    const { size } = seed.layout;
+    const onlyPiece = amongMembers && size <= PIECE_BYTES ? await seed.piece(0) : undefined;
     wire.extendedHandshake = { metadata_size: encodeInfo(seed.layout).length, reqq: MAX_QUEUED_REQUESTS / 2 };
     peer.handshake(seed.layout.infohash);
-    wire.bitfield(allOf(pieceCount(seed.layout.size)));
+    wire.bitfield(allOf(pieceCount(size)));
     wire.unchoke();
+    if (onlyPiece) {
+      // Ahead of the metadata, so that whoever has that knows that no more blocks are coming.
+      peer.volunteerPiece(onlyPiece.subarray(0, size));
+      onSent(size);
+    }
+    if (amongMembers) peer.volunteerMetadata(encodeInfo(seed.layout));
   }
 
-  wire.on('handshake', (shortInfohash) => {
-    queue = greet(shortInfohash).catch((error: Error) => peer.close(error));
+  /** A member is told, and hangs up itself: it could not tell our hanging up from a broken connection. */
+  function refuse(infohash: string): void {
+    if (!amongMembers) throw new Error('it asked for a blob that is not shared');
+    peer.handshake(fromHex(infohash));
+    peer.volunteerMetadata();
+  }
+
+  peer.onHandshake(amongMembers, (infohash) => {
+    queue = greet(infohash).catch((error: Error) => peer.close(error));
   });
   wire.on('request', (index, offset, length, respond) =>
     answer(async (from) => {
