@@ -93,7 +93,7 @@ class Download {
     const over = once(this.#over.signal, 'abort');
     const stop = (): void => this.#over.abort(signal?.reason);
     const looking = setInterval(() => this.#dialMore({ retry: true }), LOOK_FOR_PEERS_MS);
-    const headStart = setTimeout(() => this.#partial ?? this.#widen(), HEAD_START_MS);
+    const headStart = setTimeout(() => !this.#partial && this.#widen(), HEAD_START_MS);
     signal?.addEventListener('abort', stop);
     if (signal?.aborted) stop();
     this.#dialMore({ retry: false });
