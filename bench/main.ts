@@ -1,9 +1,10 @@
-// npm run bench [-- worlds|flatness|blobs] [--json]
+// npm run bench [-- worlds|flatness|blobs|crossover] [--json]
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../cli/output.ts';
 import { blobs } from './blobs.ts';
 import { type Contenders, withContenders } from './contenders.ts';
+import { crossover } from './crossover.ts';
 import { median, type Report } from './report.ts';
 import type { Workload } from './workload.ts';
 
@@ -66,7 +67,12 @@ async function flatness({ freehold }: Contenders): Promise<Report> {
 }
 
 const SUITES = new Map(
-  Object.entries({ worlds: () => withContenders(worlds), flatness: () => withContenders(flatness), blobs }),
+  Object.entries({
+    worlds: () => withContenders(worlds),
+    flatness: () => withContenders(flatness),
+    blobs,
+    crossover,
+  }),
 );
 const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });
 const figures = {};
