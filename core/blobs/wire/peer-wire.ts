@@ -52,6 +52,7 @@ interface Events {
 export class PeerWire extends EventEmitter<Events> {
   readonly wire = new Wire();
   readonly #socket: Duplex;
+  readonly #gathered: Uint8Array[] = [];
   #unread: Buffer = Buffer.alloc(0);
   #hasHandshake = false;
   #closedBy: Error | undefined;
@@ -146,11 +147,21 @@ export class PeerWire extends EventEmitter<Events> {
 
   #send(bytes: Uint8Array): void {
     if (this.#closedBy) return;
+    if (!this.#socket._writev) return this.#gather(bytes);
     if (!this.#socket.writableCorked) {
       this.#socket.cork();
       process.nextTick(() => this.#socket.uncork());
     }
     this.#socket.write(bytes);
+  }
+
+  /** A stream that cannot join corked writes would make a packet of every request and every header. */
+  #gather(bytes: Uint8Array): void {
+    if (this.#gathered.push(bytes) > 1) return;
+    process.nextTick(() => {
+      const joined = Buffer.concat(this.#gathered.splice(0));
+      if (!this.#closedBy) this.#socket.write(joined);
+    });
   }
 
   /** Hands the wire whole frames only, each checked before any room is made for it. */

@@ -37,12 +37,18 @@ export class Seed {
   /** A whole piece's worth of bytes: past the end of the file they are zero, as libtorrent expects. */
   async piece(index: number): Promise<Uint8Array> {
     if (this.#last?.index === index) return this.#last.piece;
-    const piece = Buffer.allocUnsafe(PIECE_BYTES);
-    const { bytesRead } = await this.#file.read(piece, 0, PIECE_BYTES, index * PIECE_BYTES);
+    const piece = await this.read(index, PIECE_BYTES);
+    this.#last = { index, piece };
+    return piece;
+  }
+
+  /** A piece, padded with zeros to `length`. */
+  async read(index: number, length: number): Promise<Uint8Array> {
+    const piece = Buffer.allocUnsafe(length);
+    const { bytesRead } = await this.#file.read(piece, 0, length, index * PIECE_BYTES);
     if (bytesRead !== pieceSize(this.layout.size, index))
       throw new FreeholdError('BLOB_UNAVAILABLE', 'A blob has changed size.');
-    this.#last = { index, piece: piece.fill(0, bytesRead) };
-    return piece;
+    return piece.fill(0, bytesRead);
   }
 
   /** The answer to a hash request, or undefined if it asks for what the tree does not have. */

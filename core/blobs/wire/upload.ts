@@ -50,14 +50,14 @@ export async function upload(
     seed = await find(infohash);
     if (!seed) return refuse(infohash);
     const { size } = seed.layout;
-    const onlyPiece = amongMembers && size <= PIECE_BYTES ? await seed.piece(0) : undefined;
+    const onlyPiece = amongMembers && size <= PIECE_BYTES ? await seed.read(0, size) : undefined;
     wire.extendedHandshake = { metadata_size: encodeInfo(seed.layout).length, reqq: MAX_QUEUED_REQUESTS / 2 };
     peer.handshake(seed.layout.infohash);
     wire.bitfield(allOf(pieceCount(size)));
     wire.unchoke();
     if (onlyPiece) {
       // Ahead of the metadata, so that whoever has that knows that no more blocks are coming.
-      peer.volunteerPiece(onlyPiece.subarray(0, size));
+      peer.volunteerPiece(onlyPiece);
       onSent(size);
     }
     if (amongMembers) peer.volunteerMetadata(encodeInfo(seed.layout));
