@@ -3,7 +3,14 @@ import type { FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import { Rounds } from '../node/rounds.ts';
 import { sameBytes, toHex } from '../protocol/bytes.ts';
-import { type Credentials, type Dossier, ENDING, tenureIn, WARRANT } from '../protocol/dossier.ts';
+import {
+  type Credentials,
+  type Dossier,
+  ENDING,
+  type Ending,
+  tenureIn,
+  WARRANT,
+} from '../protocol/dossier.ts';
 import { coreKeyOf } from '../protocol/head.ts';
 import type { AckLevel } from '../protocol/manifest.ts';
 import type { Circle } from './circle.ts';
@@ -69,11 +76,11 @@ export class Lead {
   }
 
   /** The run has ended within this many blocks of the journal, and needs no successor. */
-  ended(length: number): void {
+  ended(length: number): Ending {
     const { id } = tenureIn(this.#dispatch.credentials);
-    this.#dispatch.amend({
-      ending: { length, signature: ENDING.sign({ epoch: id, length }, this.#circle.keyPair) },
-    });
+    const ending = { length, signature: ENDING.sign({ epoch: id, length }, this.#circle.keyPair) };
+    this.#dispatch.amend({ ending });
+    return ending;
   }
 
   rekeyed(keyring: Credentials['keyring']): void {

@@ -4,6 +4,7 @@ import type { PeerId } from '../node/peers.ts';
 import { isBasisFor } from '../protocol/basis.ts';
 import { sameBytes } from '../protocol/bytes.ts';
 import { type Credentials, type Dossier, journalHeadIn, tenureIn } from '../protocol/dossier.ts';
+import type { CertifiedSuccession } from '../protocol/epoch.ts';
 import type { Policy } from '../protocol/manifest.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import { ackThreshold } from '../protocol/roster.ts';
@@ -43,7 +44,7 @@ export class Standby {
   readonly follower: Follower;
   readonly #parts: StandbyParts;
   /** The epochs that are open for writing here, by run. */
-  readonly #writing = new Map<string, { credentials: Credentials; fence(): void }>();
+  readonly #writing = new Map<string, { credentials: Credentials; lead: Lead; fence(): void }>();
 
   constructor(parts: StandbyParts) {
     const { circle, archive, blobs, heir } = parts;
@@ -100,8 +101,7 @@ export class Standby {
       lead.close(reason);
       onFenced(reason);
     };
-    const writing = { credentials, fence };
-    const lead = new Lead(circle, credentials, {
+    const lead: Lead = new Lead(circle, credentials, {
       onRefusal: (theirs, from) => void this.follower.show(theirs, from),
       onAmnesia: () => {
         fence();
@@ -109,6 +109,7 @@ export class Standby {
       },
       onClose: () => this.#writing.get(runId) === writing && this.#writing.delete(runId),
     });
+    const writing = { credentials, lead, fence };
     this.#writing.set(runId, writing);
     return lead;
   }
@@ -163,6 +164,16 @@ export class Standby {
       { deadlineMs: HANDOFF_DEADLINE_MS, isAlone: true },
     );
     await this.refresh(runId);
+  }
+
+  past(dossier: Dossier): Promise<CertifiedSuccession[]> {
+    return this.holder.past(dossier);
+  }
+
+  /** Ends every wait for the witnesses. */
+  close(): void {
+    const reason = new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
+    for (const writing of this.#writing.values()) writing.lead.close(reason);
   }
 
   /** An ended run whose leader is away, once what is held of it here is certified and so may be shown. */
