@@ -82,12 +82,15 @@ export class Holder {
     return this.archive.update(credentials.signed.header.runId, async (known, save): Promise<Receipt> => {
       let dossier = admit(known, credentials, this.#circle.rosters);
       try {
-        if (!isSameTenure(dossier, credentials)) return { type: 'refused', reason: 'other epoch', dossier };
+        // The header that a closure is about to choose needs holders, even among those bound to its rival.
+        const isRival = !wantsVote && !dossier.last && !isSameTenure(dossier, credentials);
+        const shown = isRival ? admit(undefined, credentials, this.#circle.rosters) : dossier;
+        if (!isSameTenure(shown, credentials)) return { type: 'refused', reason: 'other epoch', dossier };
         if (wantsVote && (dossier.sealed || dossier.abstains))
           return { type: 'refused', reason: 'sealed', dossier };
         for (const { page, warrant } of pages) {
           const { signer } = page.head;
-          assertTrackOf(dossier, { head: page.head, warrant });
+          assertTrackOf(isRival ? shown : dossier, { head: page.head, warrant });
           if (!(await copies.add(page))) {
             const length = await copies.lengthOf(signer);
             return { type: 'behind', signer, length: length < startOf(page) ? length : 0 };

@@ -1,7 +1,7 @@
 // One attempt to close a run's epoch and open the next: seal, choose, put back, claim.
 import { FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
-import { type Basis, kindOf } from '../protocol/basis.ts';
+import { type Basis, isBasisFor, kindOf } from '../protocol/basis.ts';
 import { fromHex, sameBytes } from '../protocol/bytes.ts';
 import { sorted } from '../protocol/codec.ts';
 import type { SignedSeal } from '../protocol/coordination-events.ts';
@@ -61,6 +61,22 @@ export async function succeed(
     seal !== null || tenureIn(dossier).id.epoch > epoch;
   const answers = await circle.poll('seal', { credentials: from, basis }, { counts, lingerMs });
 
+  // Any other basis speaks of one header, and would never seal a witness that is bound to another.
+  const rival = [...answers.values()].find(
+    ({ dossier }) => !from.last && !dossier.last && !isSameTenure(dossier, from),
+  );
+  const rivals: Basis | undefined = rival && {
+    type: 'rivals',
+    one: from.signed,
+    other: rival.dossier.signed,
+  };
+  if (
+    rivals &&
+    basis.type !== 'rivals' &&
+    isBasisFor(tenureIn(from), from.signed.header, rivals, circle.roster)
+  )
+    return succeed(parts, from, rivals, isRetry);
+
   const sealed: Sealed[] = [];
   for (const [witness, answer] of answers) {
     // Brings the newest keys, or the news that someone else has won.
@@ -80,6 +96,8 @@ export async function succeed(
   const dossier = await settleHeader(holder, from, sealed, electorateOf);
   const closes = tenureIn(dossier).id;
   if (closes.epoch > epoch) return;
+  // A change of header drops the note that the epoch is sealed, by which a restart would take this up again.
+  if (!dossier.sealed) await holder.seal(runId, basis);
   const usable = await withHistories(parts, dossier, sealed);
   if (usable.length < finalityQuorum(witnesses)) throw noQuorum(usable.length, finalityQuorum(witnesses));
 
