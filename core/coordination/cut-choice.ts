@@ -2,6 +2,7 @@
 import type { Copies, History } from '../journal/copies.ts';
 import { sameBytes, toHex } from '../protocol/bytes.ts';
 import type { CoreCut, EventOf } from '../protocol/coordination-events.ts';
+import type { Track } from '../protocol/dossier.ts';
 import type { EpochId } from '../protocol/epoch.ts';
 import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
 import { type Electorate, keepsAllCertified, type Seal, sealedHeads } from '../protocol/seal-rule.ts';
@@ -50,6 +51,14 @@ export async function chooseCuts(copies: Copies, ballot: Ballot): Promise<Choice
     choice.relations.push(...kept.relations);
   }
   return choice;
+}
+
+/** Each head with the warrant that `known` has for its core. */
+export function tracksOf(heads: SignedHead[], known: Track[]): Track[] {
+  return heads.map((head) => ({
+    head,
+    warrant: known.find((track) => sameBytes(track.head.signer, head.signer))?.warrant ?? null,
+  }));
 }
 
 async function tryCandidate(

@@ -5,14 +5,14 @@ import { type Basis, isBasisFor, kindOf } from '../protocol/basis.ts';
 import { fromHex, sameBytes } from '../protocol/bytes.ts';
 import { sorted } from '../protocol/codec.ts';
 import type { SignedSeal } from '../protocol/coordination-events.ts';
-import { assertTrackOf, type Dossier, tenureIn, type Track } from '../protocol/dossier.ts';
+import { assertTrackOf, type Dossier, tenureIn } from '../protocol/dossier.ts';
 import { type CertifiedSuccession, READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
 import type { SignedHead } from '../protocol/head.ts';
 import { ackThreshold, finalityQuorum } from '../protocol/roster.ts';
 import { type Electorate, headerDepartures, keepsAllCertified, SEAL } from '../protocol/seal-rule.ts';
 import { sameCut } from '../protocol/tree.ts';
 import { type Circle, noQuorum } from './circle.ts';
-import { chooseCuts } from './cut-choice.ts';
+import { chooseCuts, tracksOf } from './cut-choice.ts';
 import { finalSuccession, propose } from './finality.ts';
 import { type Holder, isSameTenure } from './holder.ts';
 import type { Answer } from './messages.ts';
@@ -118,11 +118,7 @@ export async function succeed(
     seal.heads.length === heads.length && seal.heads.every((head, i) => sameCut(head, heads[i] ?? head));
   if (backers.filter(hasAll).length < electorate.threshold) {
     const known = [dossier, ...backers.map((each) => each.dossier)].flatMap(({ tracks }) => tracks);
-    const trackFor = (head: SignedHead): Track => ({
-      head,
-      warrant: known.find((track) => sameBytes(track.head.signer, head.signer))?.warrant ?? null,
-    });
-    await relay(circle, holder.archive.copies, { ...dossier, tracks: heads.map(trackFor) }, false);
+    await relay(circle, holder.archive.copies, { ...dossier, tracks: tracksOf(heads, known) }, false);
   }
 
   const { keyPair } = circle;
@@ -209,11 +205,10 @@ async function withHistories(
   const usable: Sealed[] = [];
   for (const each of sealed) {
     try {
-      for (const head of isSameTenure(each.dossier, dossier) ? each.seal.seal.heads : []) {
-        const warrant =
-          each.dossier.tracks.find((track) => sameBytes(track.head.signer, head.signer))?.warrant ?? null;
-        assertTrackOf(dossier, { head, warrant });
-        await holder.fetch(dossier.signed.header.runId, head, [each.witness, ...circle.witnesses]);
+      const heads = isSameTenure(each.dossier, dossier) ? each.seal.seal.heads : [];
+      for (const track of tracksOf(heads, each.dossier.tracks)) {
+        assertTrackOf(dossier, track);
+        await holder.fetch(dossier.signed.header.runId, track.head, [each.witness, ...circle.witnesses]);
       }
       usable.push(each);
     } catch (error) {

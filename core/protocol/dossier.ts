@@ -57,7 +57,7 @@ export const dossier = versioned(
     ending: optional(ending),
     /** Why nothing more is acknowledged in this epoch. */
     sealed: optional(basis),
-    /** Set by a new witness that found the others in conflict. It then gives this epoch no vote at all. */
+    /** Set by a new witness that found the others in conflict. It gives no vote until it knows which side to back. */
     abstains: bool,
   }),
 );

@@ -8,6 +8,7 @@ import { ACKNOWLEDGMENT } from '../../core/protocol/coordination-events.ts';
 import { tenureIn } from '../../core/protocol/dossier.ts';
 import { FINAL } from '../../core/protocol/epoch.ts';
 import { SEAL } from '../../core/protocol/seal-rule.ts';
+import { endAbstention } from './abstention.ts';
 import type { Finals } from './finals.ts';
 import type { Fitness } from './fitness.ts';
 
@@ -44,7 +45,11 @@ export function serveVotes({ circle, holder, finals, fitness, assertRoom }: Vote
   circle.serve('seal', async ({ credentials, basis }, from) => {
     fitness.assertFit();
     const { runId, epoch } = tenureIn(credentials).id;
-    const known = await holder.admit(credentials);
+    let known = await holder.admit(credentials);
+    if (known.abstains) {
+      await endAbstention(circle, holder, known);
+      known = await holder.admit(credentials);
+    }
     const isCurrent = tenureIn(known).id.epoch === epoch && !known.abstains;
     const dossier = isCurrent ? await holder.seal(runId, basis) : undefined;
     if (isCurrent && !dossier) circle.peers.dropped(from, 'The basis is not one for this epoch.');
@@ -62,8 +67,10 @@ export function serveVotes({ circle, holder, finals, fitness, assertRoom }: Vote
     };
   });
 
-  circle.serve('look', async (runId) => {
+  circle.serve('look', async (runId, from) => {
     fitness.assertFit();
+    // A newcomer counts on this witness not to forget the roster that names it.
+    if (circle.member(from)?.role === 'witness') await disk.sync();
     return (await holder.archive.get(runId)) ?? null;
   });
 
