@@ -21,6 +21,7 @@ import { type CertifiedSuccession, sameEpoch, verifySuccession } from '../protoc
 import type { SignedHead } from '../protocol/head.ts';
 import { type Page, startOf } from '../protocol/page.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
+import type { Roster } from '../protocol/roster.ts';
 import type { Circle } from './circle.ts';
 import type { Receipt, Shipment } from './messages.ts';
 
@@ -67,9 +68,9 @@ export class Holder {
   }
 
   /** Undefined if the basis is not one for the epoch that is held. */
-  seal(runId: string, basis: Basis): Promise<Dossier | undefined> {
+  seal(runId: string, basis: Basis, under?: Roster): Promise<Dossier | undefined> {
     return this.archive.update(runId, (known, save) => {
-      const sealed = known && sealOn(known, basis, this.#circle.roster);
+      const sealed = known && sealOn(known, basis, under ?? this.#circle.roster);
       if (sealed) save(sealed);
       return sealed;
     });

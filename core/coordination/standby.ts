@@ -193,8 +193,19 @@ export class Standby {
     if (!isSameTenure(ours, theirs)) return this.#settleRivals(ours, theirs);
     if (this.leads(ours)) await this.#parts.onOwnRun(theirs);
     else await holder.absorb(theirs, from);
-    if (theirs.sealed && !(await holder.seal(runId, theirs.sealed)))
-      throw new ProtocolError('CERTIFICATE_INVALID', 'The seal has no basis.');
+    if (theirs.sealed) await this.#noteSeal(runId, theirs.sealed);
+  }
+
+  /**
+   * A timeout that sealed a witness may have too few signatures for the circle as it has since grown. It closes
+   * nothing then, but the seal stands: the leader must succeed itself, or be challenged afresh.
+   */
+  async #noteSeal(runId: string, basis: Basis): Promise<void> {
+    for (const { roster } of this.#parts.circle.rosters.toReversed()) {
+      if (await this.holder.seal(runId, basis, roster)) return;
+      if (basis.type !== 'timeout') break;
+    }
+    throw new ProtocolError('CERTIFICATE_INVALID', 'The seal has no basis.');
   }
 
   /** One run id was created at two executors. Unless one header has clearly won, a closure must choose. */

@@ -121,6 +121,7 @@ export class Archive extends EventEmitter<{ change: [now: Dossier, before: Dossi
   }
 }
 
+/** A sealed epoch needs a successor even if its run has ended, since nothing in it can be certified any more. */
 function leadOf(of: Dossier): string | undefined {
-  return of.ending ? undefined : `${toHex(tenureIn(of).executor)} ${of.signed.header.runId}`;
+  return of.ending && !of.sealed ? undefined : `${toHex(tenureIn(of).executor)} ${of.signed.header.runId}`;
 }
