@@ -82,6 +82,8 @@ export class Holder {
     for (const { page } of pages) await this.#holdBlobs(page, from);
     return this.archive.update(credentials.signed.header.runId, async (known, save): Promise<Receipt> => {
       let dossier = admit(known, credentials, this.#circle.rosters);
+      // No closure can keep a header whose first block nobody has, so such a header must not bind the run id.
+      let isBound = known !== undefined || dossier.last !== null;
       try {
         // The header that a closure is about to choose needs holders, even among those bound to its rival.
         const isRival = !wantsVote && !dossier.last && !isSameTenure(dossier, credentials);
@@ -96,6 +98,7 @@ export class Holder {
             const length = await copies.lengthOf(signer);
             return { type: 'behind', signer, length: length < startOf(page) ? length : 0 };
           }
+          isBound = true;
           if (!wantsVote) continue;
           const vote = await this.#vote(dossier, { head: page.head, warrant });
           dossier = vote.store;
@@ -104,7 +107,7 @@ export class Holder {
         if (wantsVote) dossier = withEnding(dossier, ending);
         return { type: 'taken', signatures: [], blocks: blocksIn(dossier) };
       } finally {
-        save(dossier);
+        if (isBound) save(dossier);
       }
     });
   }
