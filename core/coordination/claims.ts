@@ -25,7 +25,10 @@ export interface Claimant {
 
 export const isSameHook = (a: HookRef, b: HookRef): boolean => a.runId === b.runId && a.hookId === b.hookId;
 
-/** Resolves with nothing once the token is this hook's, or with the claim of the hook that holds it. */
+/**
+ * Resolves with nothing once the token is this hook's, or with the claim of the hook that holds it. It gives up the
+ * hook's earlier attempts, so call it once at a time, and never for a hook whose creation is in the journal.
+ */
 export async function claimToken(
   circle: Circle,
   tokenHash: Uint8Array,
@@ -47,7 +50,10 @@ export async function claimToken(
     );
     if (answers.filter(grants).length >= finalityQuorum(circle.witnesses.length)) return undefined;
 
-    await releaseToken(circle, tokenHash, claim);
+    // Attempts whose release was lost would otherwise split the witnesses between two hooks for good.
+    const isSpent = (each: Claim): boolean => isSameHook(each, hook) && each.epoch <= hook.epoch;
+    const spent = distinct([[claim], ...answers]).filter(isSpent);
+    await Promise.all(spent.map((attempt) => releaseToken(circle, tokenHash, attempt)));
     for (const rival of distinct(answers).filter((each) => !isSameHook(each, hook))) {
       const vouched = await claimant
         .vouch(rival)
