@@ -129,6 +129,9 @@ export class Batches {
       if (answered.items.length !== calls.length || answered.items[0]?.type === 'again')
         throw new ProtocolError('ENCODING_INVALID', 'The answers do not match the calls.');
       if (answered.rosters > this.#rosters.count()) await this.#rosters.catchUp(to, method);
+      // Counted under an older roster, the answer could make up a majority that is one no longer.
+      if (answered.rosters > this.#rosters.count() && method !== 'rosters')
+        throw new FreeholdError('PEER_UNREACHABLE', 'The peer knows of a later roster, and did not send it.');
       for (const [index, call] of calls.entries()) {
         const result = answered.items[index];
         if (result?.type === 'answer') call.resolve(result.item);
