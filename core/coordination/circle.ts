@@ -76,7 +76,7 @@ export class Circle extends EventEmitter<{ change: [] }> {
     this.#stored = parts.disk.table('rosters', versioned('roster chain', 1, rosterChain));
     this.#batches = new Batches(parts.peers, parts.clock, {
       count: () => this.#rosters.length,
-      catchUp: (peer, method) => (method === 'rosters' ? Promise.resolve() : this.#swapRosters(peer)),
+      catchUp: (peer, method) => (method === 'rosters' ? Promise.resolve() : this.swapRosters(peer)),
     });
   }
 
@@ -89,7 +89,7 @@ export class Circle extends EventEmitter<{ change: [] }> {
       return circle.#rosters;
     });
     const greet = (peer: PeerId): void => {
-      if (circle.isConnected(peer)) void circle.#swapRosters(peer);
+      if (circle.isConnected(peer)) void circle.swapRosters(peer);
       circle.emit('change');
     };
     parts.peers.onChange(greet);
@@ -151,7 +151,17 @@ export class Circle extends EventEmitter<{ change: [] }> {
     this.#use(chain);
     await this.disk.sync();
     this.emit('change');
-    for (const peer of this.peers.connected()) void this.#swapRosters(peer);
+    for (const peer of this.peers.connected()) void this.swapRosters(peer);
+  }
+
+  /** Whichever of the two is behind catches up. Never rejects. */
+  async swapRosters(peer: PeerId): Promise<void> {
+    try {
+      const theirs = await this.ask(peer, 'rosters', this.#rosters, { isAlone: true });
+      await this.trusting(peer, () => this.adopt(theirs));
+    } catch (error) {
+      this.note('Comparing rosters', error);
+    }
   }
 
   async ask<M extends Method>(
@@ -250,14 +260,5 @@ export class Circle extends EventEmitter<{ change: [] }> {
   #use(chain: CertifiedRoster[]): void {
     this.#rosters = chain;
     this.#members = new Map(chain.at(-1)?.roster.members.map((member) => [toHex(member.key), member]));
-  }
-
-  async #swapRosters(peer: PeerId): Promise<void> {
-    try {
-      const theirs = await this.ask(peer, 'rosters', this.#rosters, { isAlone: true });
-      await this.trusting(peer, () => this.adopt(theirs));
-    } catch (error) {
-      this.note('Comparing rosters', error);
-    }
   }
 }

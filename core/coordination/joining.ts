@@ -62,6 +62,8 @@ export async function untilEnrolled(circle: Circle, enrolment: Enrolment | undef
     const admitters = circle.witnesses.length > 0 ? circle.witnesses : circle.membersIn();
     const reached = admitters.filter((peer) => circle.isConnected(peer));
     const asked = reached[Math.floor(circle.clock.random() * reached.length)];
+    // The rosters are compared on connecting, and nothing else would make good a failure of that.
+    if (!asked) await Promise.all(circle.peers.connected().map((peer) => circle.swapRosters(peer)));
     try {
       if (asked && enrolment) await circle.ask(asked, 'enrol', enrolment, { isAlone: true });
     } catch (error) {
