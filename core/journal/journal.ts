@@ -5,7 +5,7 @@ import { Rounds } from '../node/rounds.ts';
 import { encode } from '../protocol/codec.ts';
 import type { Composer } from '../protocol/composer.ts';
 import { commit, type Entry, type Operation } from '../protocol/entry.ts';
-import type { Manifest } from '../protocol/manifest.ts';
+import type { Manifest, Vm } from '../protocol/manifest.ts';
 import type { KeyPair } from '../protocol/signature.ts';
 import type { Transcript } from '../protocol/transcript.ts';
 import type { Sealer } from './sealer.ts';
@@ -30,6 +30,7 @@ export interface JournalParts {
 /** One run's log, open for writing. Appending is immediate; nothing may leave before `durable` resolves. */
 export class Journal {
   readonly manifest: Manifest;
+  readonly vm: Vm;
   readonly keys: RunKeys;
   readonly sealer: Sealer;
   readonly core: Hypercore;
@@ -45,6 +46,7 @@ export class Journal {
 
   constructor(parts: JournalParts) {
     this.manifest = parts.manifest;
+    this.vm = parts.manifest.body.vm;
     this.keys = parts.keys;
     this.sealer = parts.sealer;
     this.core = parts.core;

@@ -12,6 +12,7 @@ import type { Node } from '../../core/node/node.ts';
 import { createApi, deploy, type Deployed, describeDeployment } from './api/server.ts';
 import type { ExecutorSettings } from './config.ts';
 import { Deployments } from './deployments.ts';
+import { Rehearsals } from './gate/rehearsals.ts';
 import { Agenda } from './queue/agenda.ts';
 import { Alarm } from './queue/alarm.ts';
 import { Deliveries } from './queue/deliveries.ts';
@@ -37,6 +38,7 @@ export interface StartOptions {
 
 export interface Executor {
   readonly url: string;
+  readonly rehearsals: Rehearsals;
   current(): Deployed | undefined;
   deploy(packed: Uint8Array): Promise<Deployed>;
   /** For a World in this process. */
@@ -70,6 +72,7 @@ export async function start(
     ? undefined
     : new Workers(node, deployments, new Promise((resolve) => (wire = resolve)));
   const hosts = new Hosts(workers);
+  const rehearsals = new Rehearsals({ hosts });
   const deliveries = new Deliveries(node, hosts, settings.concurrency);
   const scheduler = new Scheduler({
     node,
@@ -96,6 +99,7 @@ export async function start(
     deliveries,
     deployments,
     hosts,
+    rehearsals,
   };
 
   const shared = await SharedBlobs.open(node);
@@ -119,6 +123,7 @@ export async function start(
   log.info({ url, data: node.data.path }, 'The executor is ready.');
   return {
     url,
+    rehearsals,
     current: () => deployments.current && describeDeployment(deployments.current),
     deploy: (packed) => deploy(parts, workers, packed),
     connect: (appHost) => openSession(parts, appHost),

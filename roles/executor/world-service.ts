@@ -15,6 +15,7 @@ import type { Node } from '../../core/node/node.ts';
 import type { Handler } from '../../core/node/rpc.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import type { Deployments } from './deployments.ts';
+import type { Rehearsals } from './gate/rehearsals.ts';
 import type { Deliveries } from './queue/deliveries.ts';
 import type { AppHost, Hosts } from './queue/hosts.ts';
 import { BUNDLE_LANE } from './queue/lanes.ts';
@@ -34,6 +35,7 @@ export interface WorldParts {
   deliveries: Deliveries;
   deployments: Deployments;
   hosts: Hosts;
+  rehearsals: Rehearsals;
 }
 
 /** One World's connection. `close` withdraws its offer to host. */
@@ -117,6 +119,8 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
     if (!schema)
       throw new FreeholdError('FORMAT_UNSUPPORTED', `This executor has no call ${JSON.stringify(method)}.`);
     const { delivery } = validate(ANY_CALL, params);
+    const rehearsal = parts.rehearsals.get(delivery);
+    if (rehearsal) return rehearsal.answer(method, validate(schema, params));
     try {
       return await methods[method as Method](validate(schema, params) as never, { delivery, signal });
     } catch (thrown) {

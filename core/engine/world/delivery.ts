@@ -4,6 +4,7 @@ import type { MessageId, World } from '@workflow/world';
 import { FreeholdError, messageOf } from '../../node/errors.ts';
 import { pinSdkSettings } from '../sdk-settings.ts';
 import type { Payload } from './calls.ts';
+import { isRehearsal, keepRehearsalsOutOfFlights } from './rehearsal.ts';
 
 /** One attempt to hand a queue message to the SDK's runtime. */
 export interface Delivery {
@@ -37,6 +38,7 @@ export async function runDelivery(
   delivery: Delivery,
 ): Promise<Outcome> {
   pinSdkSettings();
+  keepRehearsalsOutOfFlights(() => isRehearsal(currentDelivery()?.id));
   const { messageId, attempt, workflow, payload } = delivery;
   try {
     const meta = { attempt, queueName: prefix + workflow, messageId: messageId as MessageId };

@@ -13,9 +13,17 @@ import { fromUtf8, toHex } from '../../../core/protocol/bytes.ts';
 import type { Entry, Op } from '../../../core/protocol/entry.ts';
 import type { Envelope } from '../../../core/protocol/envelope.ts';
 import type { Code } from '../../../core/protocol/manifest.ts';
+import type { RunStatus } from '../../../core/protocol/transcript.ts';
 import type { HookView, RunView, SleepView, StepView } from './run-view.ts';
 
 type Body = { eventType: Event['eventType']; correlationId?: string; eventData?: object; resumeId?: string };
+
+export interface PresentedRun {
+  journal: Pick<Journal, 'runId' | 'manifest' | 'sealer' | 'vm'> & {
+    transcript: { current: { status: RunStatus } };
+  };
+  view: RunView;
+}
 
 const dateOf = (ms: number | null | undefined): Date | undefined =>
   typeof ms === 'number' ? new Date(ms) : undefined;
@@ -33,17 +41,13 @@ function defined<T extends object>(fields: T): T {
 
 /** Shows a run's entries as the SDK's entities and events, for one answer. It opens each payload once. */
 export class Presenter {
-  readonly #journal: Journal;
+  readonly #journal: PresentedRun['journal'];
   readonly #view: RunView;
   readonly #resolveData: ResolveData;
   readonly #opened: Map<Envelope, Uint8Array | Promise<Uint8Array | undefined>>;
 
   /** `known` holds the plaintexts that the caller has at hand. */
-  constructor(
-    run: { journal: Journal; view: RunView },
-    resolveData: ResolveData,
-    known = new Map<Envelope, Uint8Array>(),
-  ) {
+  constructor(run: PresentedRun, resolveData: ResolveData, known = new Map<Envelope, Uint8Array>()) {
     this.#journal = run.journal;
     this.#view = run.view;
     this.#resolveData = resolveData;
@@ -236,10 +240,10 @@ export class Presenter {
     };
   }
 
-  /** The manifest has the last word on the VM, whatever the host's environment says. */
+  /** The journal has the last word on the VM, whatever the host's environment says. */
   async #context(): Promise<Record<string, unknown>> {
     const stored = JSON.parse((await this.#text(this.#view.start.op.context)) ?? '{}') as object;
-    return { ...stored, workflowVm: this.#journal.manifest.body.vm };
+    return { ...stored, workflowVm: this.#journal.vm };
   }
 
   #tokenOf(hookId: string): Promise<string | undefined> {

@@ -1,0 +1,45 @@
+import { join } from 'node:path';
+import { vi } from 'vitest';
+import { buildApp } from '../../core/engine/build/build-app.ts';
+import { Journals } from '../../core/journal/journals.ts';
+import type { Entry } from '../../core/protocol/entry.ts';
+import type { Vm } from '../../core/protocol/manifest.ts';
+import type { RehearsedRun } from '../../roles/executor/gate/rehearsal.ts';
+import type { Rig } from './executor-rig.ts';
+import { ROOT } from './scratch.ts';
+
+export const VMS: Vm[] = ['node', 'quickjs'];
+
+const bundles = new Map<string, Promise<Uint8Array>>();
+const creations = vi.spyOn(Journals.prototype, 'create');
+const owners = new Map<string, Journals>();
+
+export function fixtureBundle(name: string) {
+  const built = bundles.get(name) ?? buildApp(join(ROOT, 'test/fixtures', name)).then(({ packed }) => packed);
+  bundles.set(name, built);
+  return built;
+}
+
+/** A run of an executor in this process, read back from its disk as a successor would read it. */
+export async function readRun(runId: string): Promise<RehearsedRun> {
+  creations.mock.calls.forEach(([id], index) => owners.set(id, creations.mock.contexts[index] as Journals));
+  const entries: Entry[] = [];
+  const journal = (await owners.get(runId)!.open(runId, (entry) => entries.push(entry)))!;
+  await journal.close();
+  return { manifest: journal.manifest, sealer: journal.sealer, entries };
+}
+
+export const prefixOf = (run: RehearsedRun, length: number) => ({
+  ...run,
+  entries: run.entries.slice(0, length),
+});
+
+/** What the gate finds at any length of the journal, each finding once. */
+export async function alarmsOf(rig: Rig, run: RehearsedRun, vm: Vm) {
+  const found = await Promise.all(
+    run.entries.map((_, at) => rig.executor.rehearsals.check(prefixOf(run, at + 1), vm)),
+  );
+  return [
+    ...new Map(found.flatMap((each) => (each ? [[JSON.stringify(each), each] as const] : []))).values(),
+  ];
+}
