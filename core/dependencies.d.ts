@@ -43,6 +43,7 @@ declare module 'hypercore' {
     readonly key: Uint8Array;
     readonly length: number;
     readonly manifest: Manifest | null;
+    readonly closing: Promise<void> | null;
     ready(): Promise<void>;
     append(
       blocks: Uint8Array[],
@@ -119,6 +120,9 @@ declare module 'sodium-native' {
       nonce: Bytes,
       key: Bytes,
     ): number;
+    crypto_box_seed_keypair(publicKey: Bytes, secretKey: Bytes, seed: Bytes): void;
+    crypto_box_seal(ciphertext: Bytes, message: Bytes, publicKey: Bytes): void;
+    crypto_box_seal_open(message: Bytes, ciphertext: Bytes, publicKey: Bytes, secretKey: Bytes): boolean;
     randombytes_buf(target: Bytes): void;
   };
   export default sodium;

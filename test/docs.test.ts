@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { createProgram } from '../cli/program.ts';
 import { settingsOf } from '../core/node/config.ts';
 import { ERRORS } from '../core/node/errors.ts';
-import { executorConfig } from '../roles/executor/config.ts';
+import { configFile } from '../sdk/config.ts';
 import { ROOT } from './support/scratch.ts';
 import { serve } from './support/served.ts';
 import { terminal } from './support/terminal.ts';
@@ -35,8 +35,8 @@ test('every error code is explained', () => {
 });
 
 test('every setting is listed with its default', () => {
-  const defaults = executorConfig.parse({});
-  const actual = settingsOf(executorConfig).map(([key]) => [
+  const defaults = configFile.parse({});
+  const actual = settingsOf(configFile).map(([key]) => [
     key,
     String(key.split('.').reduce((table: any, name) => table[name], defaults) ?? ''),
   ]);

@@ -1,11 +1,5 @@
 import { z } from 'zod';
-import { type HostPort, network, parseHostPort } from '../node/network.ts';
-
-const hostPort = z.string().transform((text, context): HostPort => {
-  const parsed = parseHostPort(text);
-  if (!parsed) context.addIssue('Write an address as host:port');
-  return parsed ?? z.NEVER;
-});
+import { hostPort, network } from '../node/network.ts';
 
 const blobSettings = z.strictObject({
   host: z.string().min(1).default('127.0.0.1'),

@@ -52,9 +52,11 @@ function serveMembers(node: Node, blobs: BlobStore, exchange: Exchange): void {
       return undefined;
     });
 
+  // Not at the start of a shutdown: the steps that finish during it still send their results.
+  let isClosed = false;
   exchange.tunnels.accept(BLOB_TUNNEL, (peer, tunnel) => {
     // Hanging up is not a refusal, so a member that finds no room, or is not yet known here, asks again.
-    if (node.closing.aborted || !exchange.isMember(peer) || !hasRoomFor(peer)) return void tunnel.destroy();
+    if (isClosed || !exchange.isMember(peer) || !hasRoomFor(peer)) return void tunnel.destroy();
     uploads.set(tunnel, peer);
     void upload(tunnel, find, (bytes) => sent.inc(bytes), true)
       .then((reason) => codeOf(reason) === 'BLOB_UNAVAILABLE' && node.log.error(reason.message))
@@ -62,6 +64,7 @@ function serveMembers(node: Node, blobs: BlobStore, exchange: Exchange): void {
       .finally(() => uploads.delete(tunnel));
   });
   node.onClose(() => {
+    isClosed = true;
     for (const tunnel of uploads.keys()) tunnel.destroy();
   });
 }

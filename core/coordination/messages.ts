@@ -129,8 +129,8 @@ export const CALLS = {
   allClaims: call('witness', optional(hash32), list(struct({ tokenHash: hash32, claims }), MAX_FEED_ITEMS)),
 
   // To an executor.
-  /** Without a basis, it asks only whether the executor could, and has it catch up. */
-  takeOver: call('executor', struct({ credentials, basis: optional(basis) }), nothing),
+  /** Without a basis, it asks only whether the executor could, and has it catch up. Answered with how things then stand. */
+  takeOver: call('executor', struct({ credentials, basis: optional(basis) }), credentials),
 };
 
 export type Method = keyof typeof CALLS;

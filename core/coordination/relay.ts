@@ -3,7 +3,7 @@ import { FreeholdError } from '../node/errors.ts';
 import type { Dossier, Track } from '../protocol/dossier.ts';
 import type { Page } from '../protocol/page.ts';
 import type { Circle } from './circle.ts';
-import { Dispatch, type DispatchOptions } from './dispatch.ts';
+import { Dispatch, type DispatchOptions, type Outgoing } from './dispatch.ts';
 
 /** Gives up after this long without a receipt. */
 const SILENCE_DEADLINE_MS = 10_000;
@@ -26,14 +26,7 @@ export async function relay(
     stopWaiting = circle.clock.after(SILENCE_DEADLINE_MS, giveUp);
   };
   const dispatch = new Dispatch(circle, { credentials: run, wantsVote, onReceipt });
-  for (const { head, warrant } of run.tracks) {
-    const page = async (start: number): Promise<Page> =>
-      (await copies.page(head, start)) ??
-      Promise.reject(
-        new FreeholdError('BLOCK_UNAVAILABLE', 'A history to be passed on is not on this disk.'),
-      );
-    dispatch.offer({ signer: head.signer, warrant, length: head.length, page });
-  }
+  for (const track of run.tracks) dispatch.offer(outgoingCopy(copies, track));
   if (run.ending) dispatch.amend({ ending: run.ending });
   try {
     await dispatch.reach('threshold');
@@ -41,4 +34,11 @@ export async function relay(
     stopWaiting();
     giveUp();
   }
+}
+
+export function outgoingCopy(copies: Copies, { head, warrant }: Track): Outgoing {
+  const page = async (start: number): Promise<Page> =>
+    (await copies.page(head, start)) ??
+    Promise.reject(new FreeholdError('BLOCK_UNAVAILABLE', 'A history to be passed on is not on this disk.'));
+  return { signer: head.signer, warrant, length: head.length, page };
 }

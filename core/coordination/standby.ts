@@ -1,7 +1,7 @@
 import type { Archive } from '../journal/archive.ts';
 import { FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
-import { isBasisFor } from '../protocol/basis.ts';
+import { type Basis, isBasisFor } from '../protocol/basis.ts';
 import { sameBytes } from '../protocol/bytes.ts';
 import { type Credentials, type Dossier, journalHeadIn, tenureIn } from '../protocol/dossier.ts';
 import type { CertifiedSuccession } from '../protocol/epoch.ts';
@@ -9,12 +9,13 @@ import type { Policy } from '../protocol/manifest.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import { ackThreshold } from '../protocol/roster.ts';
 import type { Circle } from './circle.ts';
+import { finalize } from './finality.ts';
 import { Follower, type Following } from './follower.ts';
 import { type BlobHolder, Holder, isSameTenure } from './holder.ts';
 import { serveFirstAdmission } from './joining.ts';
 import { Lead } from './lead.ts';
 import { keepLookout } from './lookout.ts';
-import { relay } from './relay.ts';
+import { outgoingCopy, relay } from './relay.ts';
 import type { Heir } from './succession.ts';
 import { Takeovers } from './takeovers.ts';
 
@@ -45,6 +46,7 @@ export class Standby {
   readonly #parts: StandbyParts;
   /** The epochs that are open for writing here, by run. */
   readonly #writing = new Map<string, { credentials: Credentials; lead: Lead; fence(): void }>();
+  #closedBy: FreeholdError | undefined;
 
   constructor(parts: StandbyParts) {
     const { circle, archive, blobs, heir } = parts;
@@ -69,15 +71,16 @@ export class Standby {
       return receipt;
     });
     circle.serve('takeOver', async ({ credentials, basis }) => {
-      const dossier = await this.refresh(credentials.signed.header.runId);
-      if (!dossier || !isSameTenure(dossier, credentials)) return {};
+      const { runId } = credentials.signed.header;
+      const dossier = await this.refresh(runId);
+      if (!dossier || !isSameTenure(dossier, credentials)) return dossier ?? credentials;
       if (!this.#parts.isReady() || !(await heir.canInherit(dossier)))
         throw new FreeholdError('NO_STANDBY', 'It cannot run this deployment.');
-      if (!basis) return {};
+      if (!basis) return dossier;
       if (!isBasisFor(tenureIn(dossier), dossier.signed.header, basis, circle.roster))
         throw new ProtocolError('CERTIFICATE_INVALID', 'The basis is not one for this epoch.');
       await takeovers.pursue(dossier, basis);
-      return {};
+      return (await archive.get(runId)) ?? dossier;
     });
     await takeovers.resume();
     follower.start(FOLLOW_MS);
@@ -111,6 +114,7 @@ export class Standby {
     });
     const writing = { credentials, lead, fence };
     this.#writing.set(runId, writing);
+    if (this.#closedBy) lead.close(this.#closedBy);
     return lead;
   }
 
@@ -157,13 +161,13 @@ export class Standby {
     const basis = this.takeovers.handoffOf(dossier);
     await this.holder.seal(runId, basis);
     await circle.disk.sync();
-    await circle.ask(
+    const now = await circle.ask(
       to,
       'takeOver',
       { credentials: dossier, basis },
       { deadlineMs: HANDOFF_DEADLINE_MS, isAlone: true },
     );
-    await this.refresh(runId);
+    await circle.trusting(to, () => this.holder.admit(now));
   }
 
   past(dossier: Dossier): Promise<CertifiedSuccession[]> {
@@ -172,16 +176,19 @@ export class Standby {
 
   /** Ends every wait for the witnesses. */
   close(): void {
-    const reason = new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
-    for (const writing of this.#writing.values()) writing.lead.close(reason);
+    this.#closedBy = new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
+    for (const writing of this.#writing.values()) writing.lead.close(this.#closedBy);
   }
 
-  /** An ended run whose leader is away, once what is held of it here is certified and so may be shown. */
-  async certifyEnded(runId: string): Promise<Dossier | undefined> {
+  /** Another executor's run, once what is held of it here is durable and so may be shown. */
+  async certify(runId: string): Promise<Dossier | undefined> {
     const { circle, archive } = this.#parts;
     const dossier = await this.refresh(runId);
-    if (!dossier?.ending || dossier.sealed) return undefined;
+    if (!dossier || dossier.sealed || this.leads(dossier)) return undefined;
     await relay(circle, archive.copies, dossier, true);
+    if (dossier.signed.header.policy.ack.type === 'finalized' && !dossier.ending)
+      for (const track of dossier.tracks)
+        await finalize(circle, dossier, outgoingCopy(archive.copies, track));
     return dossier;
   }
 

@@ -1,4 +1,5 @@
 // One attempt to close a run's epoch and open the next: seal, choose, put back, claim.
+import type { Inheritance } from '../journal/inheritance.ts';
 import { FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import { type Basis, isBasisFor, kindOf } from '../protocol/basis.ts';
@@ -6,7 +7,7 @@ import { fromHex, sameBytes } from '../protocol/bytes.ts';
 import { sorted } from '../protocol/codec.ts';
 import type { SignedSeal } from '../protocol/coordination-events.ts';
 import { assertTrackOf, type Dossier, tenureIn } from '../protocol/dossier.ts';
-import { type CertifiedSuccession, READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
+import { READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
 import type { SignedHead } from '../protocol/head.ts';
 import { ackThreshold, finalityQuorum } from '../protocol/roster.ts';
 import { type Electorate, headerDepartures, keepsAllCertified, SEAL } from '../protocol/seal-rule.ts';
@@ -21,13 +22,6 @@ import { relay } from './relay.ts';
 /** A quorum of seals is enough, but one more may name a longer head, or settle a conflict. */
 const SEAL_LINGER_MS = 50;
 const PATIENT_SEAL_LINGER_MS = 2000;
-
-/** A run's whole history, all of it in the archive, as a closure would fix it. */
-export interface Inheritance {
-  dossier: Dossier;
-  past: CertifiedSuccession[];
-  heads: SignedHead[];
-}
 
 /** The part of a succession that needs keys and workflow code. */
 export interface Heir {

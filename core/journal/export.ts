@@ -1,21 +1,21 @@
-import type Hypercore from 'hypercore';
 import type { BlobStore } from '../blobs/blob-store.ts';
-import { FreeholdError } from '../node/errors.ts';
+import { KEY_BYTES } from '../keys/cipher.ts';
 import { joinBytes } from '../protocol/bytes.ts';
 import { decode } from '../protocol/codec.ts';
 import { commit, envelopesOf } from '../protocol/entry.ts';
 import { type Envelope, streamChunk } from '../protocol/envelope.ts';
 import { EXPORT_FORMAT, EXPORT_MAGIC, type ExportRecord, frame } from '../protocol/export-file.ts';
 import type { SignedHead } from '../protocol/head.ts';
-import { decryptBlock, readBlocks, readHead } from './blocks.ts';
+import type { CertifiedRoster } from '../protocol/roster.ts';
+import { blobsIn } from './blob-names.ts';
+import type { CoreRef } from './chain.ts';
 import type { Journal } from './journal.ts';
-import type { Store } from './store.ts';
-import { StreamRecords } from './streams.ts';
 
 export interface ExportSource {
   journal: Journal;
-  store: Store;
   blobs: BlobStore;
+  /** They say who the witnesses are that signed each succession. */
+  rosters: CertifiedRoster[];
   /** Whether the file also carries the key to the payloads. It always carries the one to the structure. */
   withPayloadKey: boolean;
 }
@@ -34,56 +34,55 @@ export async function* exportRun(source: ExportSource): AsyncGenerator<Uint8Arra
 
 async function* recordsOf({
   journal,
-  store,
   blobs,
+  rosters,
   withPayloadKey,
 }: ExportSource): AsyncGenerator<ExportRecord> {
-  await journal.durable();
-  const head = await durableHead(store, journal.core);
-  const [keys] = journal.keys;
-  if (!head || !keys) throw new FreeholdError('JOURNAL_CORRUPT', `The journal of ${journal.runId} is empty.`);
-  const { structure } = keys;
+  const { chain, keys, manifest } = journal;
+  const durableHead = async (core: CoreRef): Promise<SignedHead | null> => {
+    const head = await chain.headOf(core);
+    await journal.durable();
+    return head;
+  };
 
   /** Each block is followed by the blobs that it names. */
   async function* blocksOf(
-    core: Hypercore,
-    length: number,
+    core: CoreRef,
+    head: SignedHead | null,
     read: (block: Uint8Array) => Envelope[],
   ): AsyncGenerator<ExportRecord> {
-    let index = 0;
-    for await (const raw of readBlocks(core, 0, length, true)) {
+    for await (const { raw, plain } of chain.blocks(core, 0, head?.length ?? 0)) {
       yield { type: 'block', raw };
-      for (const sealed of read(decryptBlock(core.key, structure, index++, raw))) {
-        if (sealed.type === 'blob') yield { type: 'blob', content: await blobs.get(sealed.infohash) };
-      }
+      for (const infohash of blobsIn(read(plain))) yield { type: 'blob', content: await blobs.get(infohash) };
     }
   }
 
-  const streams = new StreamRecords();
-  yield { type: 'run', signed: journal.manifest };
-  yield { type: 'epoch', head, structureKey: structure, payloadKey: withPayloadKey ? keys.payloads : null };
-  yield* blocksOf(journal.core, head.length, (block) =>
-    decode(commit, block).entries.flatMap(({ op }) => {
-      streams.observe(op);
-      return envelopesOf(op);
-    }),
-  );
-
-  for (const { coreKey } of streams.values()) {
-    const core = await store.openCore({ key: coreKey }, structure);
-    try {
-      const streamHead = await durableHead(store, core);
-      yield { type: 'stream', head: streamHead };
-      yield* blocksOf(core, streamHead?.length ?? 0, (block) => [decode(streamChunk, block)]);
-    } finally {
-      await core.close();
-    }
+  await journal.durable();
+  yield { type: 'run', signed: manifest, successions: chain.past.length };
+  if (chain.past.length > 0) yield { type: 'circle', rosters };
+  const streams = new Map<string, CoreRef[]>();
+  for (const core of chain.journals) {
+    const head = await durableHead(core);
+    // An epoch that wrote nothing may never have sent its keys.
+    const { structure, payloads } = (head && keys[core.epoch]) ?? {
+      structure: new Uint8Array(KEY_BYTES),
+      payloads: null,
+    };
+    yield { type: 'epoch', head, structureKey: structure, payloadKey: withPayloadKey ? payloads : null };
+    yield* blocksOf(core, head, (block) =>
+      decode(commit, block).entries.flatMap(({ op }) => {
+        if (op.type === 'stream.open')
+          streams.set(op.name, [...(streams.get(op.name) ?? []), { epoch: core.epoch, coreKey: op.coreKey }]);
+        return envelopesOf(op);
+      }),
+    );
+    const certified = chain.past[core.epoch];
+    if (certified) yield { type: 'succession', certified };
   }
-}
 
-/** A head is signed before it is synced, and must not leave until it is. */
-async function durableHead(store: Store, core: Hypercore): Promise<SignedHead | null> {
-  const head = await readHead(core);
-  await store.sync();
-  return head;
+  for (const core of [...streams.values()].flat()) {
+    const head = await durableHead(core);
+    yield { type: 'stream', head };
+    yield* blocksOf(core, head, (block) => [decode(streamChunk, block)]);
+  }
 }

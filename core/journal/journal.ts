@@ -1,59 +1,70 @@
-import type Hypercore from 'hypercore';
-import { journalSigner, type RunKeys } from '../keys/run-keys.ts';
+import type { RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
 import { Rounds } from '../node/rounds.ts';
 import { encode } from '../protocol/codec.ts';
 import type { Composer } from '../protocol/composer.ts';
 import { commit, type Entry, type Operation } from '../protocol/entry.ts';
-import type { Manifest, Vm } from '../protocol/manifest.ts';
-import type { KeyPair } from '../protocol/signature.ts';
+import type { AckLevel, Manifest, Vm } from '../protocol/manifest.ts';
 import type { Transcript } from '../protocol/transcript.ts';
+import type { Chain } from './chain.ts';
+import { SURVIVABLE } from './custody.ts';
+import type { EpochWriter } from './epoch-writer.ts';
+import type { Halt } from './findings.ts';
 import type { Sealer } from './sealer.ts';
-import type { Store } from './store.ts';
 
 /** How long an entry that nobody waits for is held back, so that it may share the next one's commit. */
 const LINGER_MS = 5;
 
 export interface JournalParts {
-  store: Store;
-  core: Hypercore;
   manifest: Manifest;
   keys: RunKeys;
   sealer: Sealer;
+  chain: Chain;
   composer: Composer;
-  /** How many entries the core holds. */
+  vm: Vm;
+  halt?: Halt | undefined;
+  /** Undefined for a copy of another executor's run, which is only read. */
+  writer: EpochWriter | undefined;
+  /** How many entries the cores hold. */
   stored: number;
   /** Sees each appended entry, in order and before it is durable. */
   onEntry: (entry: Entry) => void;
 }
 
-/** One run's log, open for writing. Appending is immediate; nothing may leave before `durable` resolves. */
+/** One run's log. Appending is immediate; nothing may leave before `durable` resolves. */
 export class Journal {
   readonly manifest: Manifest;
-  readonly vm: Vm;
   readonly keys: RunKeys;
   readonly sealer: Sealer;
-  readonly core: Hypercore;
-  readonly #store: Store;
+  readonly chain: Chain;
+  /** The engine that advances the run in this epoch. */
+  readonly vm: Vm;
+  readonly halt: Halt | undefined;
+  /** Whether the run's end leaves something to be done, for which it would still need a successor. */
+  owesAfterEnd: () => boolean = () => false;
+  /** Set ahead of a handoff, which keeps only what the witnesses have. */
+  isLeaving = false;
+  readonly #writer: EpochWriter | undefined;
   readonly #composer: Composer;
   readonly #onEntry: (entry: Entry) => void;
   readonly #rounds = new Rounds(() => this.#write());
-  #signer: KeyPair | undefined;
-  /** How many entries have been handed to the store. */
+  /** How many entries have been handed to the store, and how many of those are on disk. */
   #taken: number;
+  #written: number;
   #linger: NodeJS.Timeout | undefined;
   #isClosed = false;
 
   constructor(parts: JournalParts) {
     this.manifest = parts.manifest;
-    this.vm = parts.manifest.body.vm;
     this.keys = parts.keys;
     this.sealer = parts.sealer;
-    this.core = parts.core;
-    this.#store = parts.store;
+    this.chain = parts.chain;
+    this.vm = parts.vm;
+    this.halt = parts.halt;
+    this.#writer = parts.writer;
     this.#composer = parts.composer;
     this.#onEntry = parts.onEntry;
-    this.#taken = parts.stored;
+    this.#taken = this.#written = parts.stored;
   }
 
   get runId(): string {
@@ -68,16 +79,28 @@ export class Journal {
     return this.#composer.position;
   }
 
-  /** The keys with which this node extends the current epoch. */
-  get writerKeys(): { structure: Uint8Array; writer: Uint8Array } {
-    const { structure, writer } = this.keys[this.transcript.current.epoch] ?? {};
-    if (structure && writer) return { structure, writer };
-    throw new FreeholdError('KEY_UNAVAILABLE', `This node holds no key that extends ${this.runId}.`);
+  /** False once the epoch is known to be sealed, and for another executor's run. */
+  get isLed(): boolean {
+    return this.#writer !== undefined && !this.#writer.fencedBy;
+  }
+
+  /** Whether it is another executor's run. */
+  get isCopy(): boolean {
+    return this.#writer === undefined;
+  }
+
+  /** Throws unless this node may extend the run. */
+  get writer(): EpochWriter {
+    if (this.#writer?.fencedBy) throw this.#writer.fencedBy;
+    if (this.#writer) return this.#writer;
+    throw new FreeholdError('RUN_ENDED', `${this.runId} has ended, and its executor is away.`);
   }
 
   append(op: Operation): void {
+    const { writer } = this;
     if (this.#isClosed) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
     const entry = this.#composer.add(op, Date.now());
+    writer.name(op);
     // A failure has been reported to the node's health, and reaches whoever waits next.
     this.#linger ??= setTimeout(() => void this.durable().catch(() => undefined), LINGER_MS);
     this.#onEntry(entry);
@@ -88,25 +111,40 @@ export class Journal {
     this.#composer.reserve(count);
   }
 
-  /** Resolves once every entry appended so far is on disk. */
-  durable(): Promise<void> {
-    return this.length > this.#taken ? this.#rounds.request() : this.#rounds.latest;
+  /** Resolves once every entry appended so far is durable, by default at the run's own level. */
+  async durable(level: AckLevel = this.manifest.header.policy.ack): Promise<void> {
+    await this.#onDisk();
+    await this.#writer?.reach(level);
+    if (this.isLeaving) await this.#writer?.reach(SURVIVABLE);
+  }
+
+  /** Tells the witnesses that the run needs no successor, if that is so and its end is on disk. */
+  noteEnd(): void {
+    const { status } = this.transcript.current;
+    const hasEnded = status !== 'pending' && status !== 'running';
+    if (hasEnded && this.length === this.#written && !this.owesAfterEnd()) this.#writer?.ended();
   }
 
   async close(): Promise<void> {
     this.#isClosed = true;
     try {
-      await this.durable();
+      await this.#onDisk();
     } finally {
-      await this.core.close();
+      await this.#writer?.close();
     }
+  }
+
+  #onDisk(): Promise<void> {
+    return this.length > this.#taken ? this.#rounds.request() : this.#rounds.latest;
   }
 
   async #write(): Promise<void> {
     clearTimeout(this.#linger);
     this.#linger = undefined;
-    this.#taken = this.length;
-    const blocks = this.#composer.take().map((each) => encode(commit, each));
-    await this.#store.append(this.core, blocks, (this.#signer ??= journalSigner(this.writerKeys.writer)));
+    const length = (this.#taken = this.length);
+    await this.writer.append(this.#composer.take().map((each) => encode(commit, each)));
+    this.#written = length;
+    // Standbys take the note for proof that the end is durable, which a certificate alone is not at this level.
+    if (this.manifest.header.policy.ack.type !== 'finalized') this.noteEnd();
   }
 }

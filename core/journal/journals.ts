@@ -1,63 +1,85 @@
-import type Hypercore from 'hypercore';
 import type { BlobStore } from '../blobs/blob-store.ts';
-import { journalSigner, newEpochKeys, type RunKeys, runKeys } from '../keys/run-keys.ts';
+import { journalSigner, newEpochKeys, type RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
-import { Audit } from '../protocol/audit.ts';
-import { decode, struct, versioned } from '../protocol/codec.ts';
 import { Composer } from '../protocol/composer.ts';
-import { commit, type Entry, type Op } from '../protocol/entry.ts';
+import { type Dossier, openDossier, tenureIn } from '../protocol/dossier.ts';
+import type { Entry, Op } from '../protocol/entry.ts';
+import { sameEpoch } from '../protocol/epoch.ts';
 import { coreKeyOf } from '../protocol/head.ts';
-import { type Manifest, signedHeader, type SignedHeader } from '../protocol/manifest.ts';
-import { ProtocolError } from '../protocol/protocol-error.ts';
-import { readBlocks } from './blocks.ts';
+import { BlobNames } from './blob-names.ts';
+import { Chain } from './chain.ts';
+import { SURVIVABLE } from './custody.ts';
+import { EpochWriter, type WriterParts } from './epoch-writer.ts';
+import { Findings, type Halt } from './findings.ts';
+import { Inheritances } from './inheritance.ts';
 import { Journal } from './journal.ts';
+import { KeyStore } from './key-store.ts';
+import { Outbox } from './outbox.ts';
 import { Sealer } from './sealer.ts';
-import { Shredder } from './shredder.ts';
-import type { Store } from './store.ts';
-import type { Scan, Table } from './tables.ts';
+import { StreamRecords } from './stream-records.ts';
+import type { Scan } from './tables.ts';
 
 type OnEntry = (entry: Entry) => void;
 /** Makes a run's first entry, given the core that it will be bound to and the sealer for its payloads. */
 export type Genesis = (genesisKey: Uint8Array, sealer: Sealer) => Promise<Op<'run.start'>>;
 
-const runRecord = versioned('run record', 1, struct({ signed: signedHeader }));
+export type JournalsParts = Omit<WriterParts, 'names' | 'outbox'> & { blobs: BlobStore };
+
+/** For a call that has changed nothing, and may be made again wherever the run is led. */
+export const notLedHere = (runId: string): FreeholdError =>
+  new FreeholdError('NOT_LEADER', `${runId} is led by another executor, or is changing hands.`, {
+    details: { untouched: 1 },
+  });
 
 /** All the journals on this node. The caller opens each at most once at a time. */
 export class Journals {
-  readonly #store: Store;
-  readonly #blobs: BlobStore;
-  readonly #runs: Table<{ signed: SignedHeader }>;
-  readonly #keys: Table<RunKeys>;
-  readonly #shredder: Shredder;
+  readonly outbox: Outbox;
+  readonly inheritances: Inheritances;
+  readonly #keys: KeyStore;
+  readonly #findings: Findings;
+  readonly #parts: WriterParts & JournalsParts;
 
-  constructor(store: Store, blobs: BlobStore) {
-    this.#store = store;
-    this.#blobs = blobs;
-    this.#runs = store.tables.table('runs', runRecord);
-    this.#keys = store.tables.table('keys', runKeys);
-    this.#shredder = new Shredder(store, this.#keys);
+  constructor(parts: JournalsParts) {
+    const { store } = parts;
+    this.#keys = new KeyStore(store);
+    this.outbox = new Outbox(store);
+    this.#findings = new Findings(store);
+    this.inheritances = new Inheritances({ ...parts, keys: this.#keys, findings: this.#findings });
+    this.#parts = { ...parts, outbox: this.outbox, names: new BlobNames(store) };
   }
 
   /** The run must not exist. It does once the journal's `durable` resolves. */
   async create(runId: string, genesis: Genesis, onEntry: OnEntry): Promise<Journal> {
+    const { store, archive, blobs, custodian } = this.#parts;
     const epoch = newEpochKeys();
     const keys = [epoch];
-    const signer = journalSigner(epoch.writer).publicKey;
-    const sealer = new Sealer(runId, keys, this.#blobs);
-    const start = await genesis(coreKeyOf(signer), sealer);
+    const sealer = new Sealer(runId, keys, blobs);
+    const start = await genesis(coreKeyOf(journalSigner(epoch.writer).publicKey), sealer);
+    const { manifest } = start;
     const { composer, first } = Composer.start(start, Date.now());
-    const core = await this.#store.openCore({ signer }, epoch.structure);
+    const run = {
+      signed: { header: manifest.header, signature: manifest.signature },
+      last: null,
+      keyring: null,
+    };
 
-    this.#keys.put(runId, keys);
-    this.#runs.put(runId, { signed: start.manifest });
+    const writer = await archive.update(runId, async (known, save) => {
+      if (known && (known.last || known.sealed || !custodian.leads(known))) throw notLedHere(runId);
+      this.#keys.put(runId, keys);
+      save(openDossier(run));
+      return EpochWriter.open(this.#parts, run, keys);
+    });
+    writer.name(start);
     onEntry(first);
+    const chain = new Chain({ store, copies: archive.copies, header: manifest.header, keys, past: [] });
     return new Journal({
-      store: this.#store,
-      core,
-      manifest: start.manifest,
+      manifest,
       keys,
       sealer,
+      chain,
       composer,
+      vm: manifest.body.vm,
+      writer,
       stored: 0,
       onEntry,
     });
@@ -65,77 +87,108 @@ export class Journals {
 
   /** Reads and audits a journal, showing every entry to `onEntry`. Undefined for an unknown run. */
   async open(runId: string, onEntry: OnEntry): Promise<Journal | undefined> {
-    const record = await this.#runs.get(runId);
-    if (!record) return undefined;
-    const keys = await this.#keys.get(runId);
-    if (!keys?.[0]) throw new FreeholdError('KEY_UNAVAILABLE', `The keys of ${runId} are not on this node.`);
+    const { archive, custodian } = this.#parts;
+    const dossier = await archive.get(runId);
+    if (!dossier) return undefined;
+    if (custodian.leads(dossier)) return this.#openToWrite(dossier, onEntry);
+    if (!dossier.ending) throw notLedHere(runId);
+    return this.openCopy(runId, onEntry);
+  }
 
-    const core = await this.#store.openCore({ key: record.signed.header.genesisKey }, keys[0].structure);
-    try {
-      const { audit, manifest } = await auditCore(runId, core, onEntry);
-      if (manifest) {
-        const composer = new Composer(audit.transcript, audit.position, manifest.body.vm);
-        const sealer = new Sealer(runId, keys, this.#blobs);
-        return new Journal({
-          store: this.#store,
-          core,
-          manifest,
-          keys,
-          sealer,
-          composer,
-          stored: audit.position,
-          onEntry,
-        });
-      }
-    } catch (error) {
-      await core.close();
-      throw error;
-    }
-    // A crash came between the record and the first block, so the creation was never acknowledged.
-    await core.close();
-    return undefined;
+  /** Another executor's run as the witnesses hold it now. It does not follow what is appended later. */
+  async openCopy(runId: string, onEntry: OnEntry): Promise<Journal | undefined> {
+    const { custodian, keyholder } = this.#parts;
+    const dossier = await custodian.certify(runId);
+    if (!dossier) throw notLedHere(runId);
+    return this.#read(dossier, keyholder.unwrap(dossier.keyring), undefined, onEntry);
+  }
+
+  /** Why this node holds a run but does not advance it. Needs no open journal. */
+  async haltOf(runId: string): Promise<Halt | undefined> {
+    const dossier = await this.#parts.archive.get(runId);
+    return (dossier && (await this.#findings.get(runId, tenureIn(dossier).id.epoch))?.halt) ?? undefined;
   }
 
   /** Run ids, which sort by time of creation. */
-  async ids(scan: Scan): Promise<string[]> {
-    return (await this.#runs.scan(scan)).map(({ key }) => key);
+  ids(scan: Scan): Promise<string[]> {
+    return this.#parts.archive.ids(scan);
   }
 
   /** Destroys the keys to a run's payloads. Its structure stays, and still verifies. */
   erasePayloads(journal: Journal): void {
+    const { writer } = journal;
     for (const epoch of journal.keys) epoch.payloads = null;
-    this.#keys.put(journal.runId, journal.keys);
-    this.#shredder.schedule();
+    this.#keys.destroy(journal.runId, journal.keys);
+    writer.rekeyed();
   }
 
   close(): Promise<void> {
-    return this.#shredder.close();
+    return this.#keys.close();
   }
-}
 
-async function auditCore(
-  runId: string,
-  core: Hypercore,
-  onEntry: OnEntry,
-): Promise<{ audit: Audit; manifest?: Manifest }> {
-  const audit = new Audit();
-  let manifest: Manifest | undefined;
-  try {
-    for await (const block of readBlocks(core, 0, core.length)) {
-      const decoded = decode(commit, block);
-      audit.readCommit(decoded);
-      for (const entry of decoded.entries) {
-        if (entry.op.type === 'run.start') manifest = entry.op.manifest;
-        onEntry(entry);
-      }
-    }
-  } catch (error) {
-    if (!(error instanceof ProtocolError)) throw error;
-    const code = error.code === 'FORMAT_UNSUPPORTED' ? error.code : 'JOURNAL_CORRUPT';
-    throw new FreeholdError(
-      code,
-      `The journal of ${runId} cannot be read at entry ${audit.position}: ${error.message}`,
+  async #openToWrite(dossier: Dossier, onEntry: OnEntry): Promise<Journal | undefined> {
+    const { archive, custodian } = this.#parts;
+    const { id } = tenureIn(dossier);
+    const keys = await this.#keys.forWriting(id);
+    if (!keys && !dossier.sealed && !dossier.keyring)
+      throw new FreeholdError('KEY_UNAVAILABLE', `The keys of ${id.runId} are not on this node.`);
+    if (!keys && !dossier.sealed) void custodian.succeedItself(dossier);
+    // Under the archive's lock, so that no seal can come between the look and the watch for one.
+    const writer = await archive.update(id.runId, (now) =>
+      keys && now && !now.sealed && sameEpoch(tenureIn(now).id, id)
+        ? EpochWriter.open(this.#parts, dossier, keys)
+        : undefined,
     );
+    if (!keys || !writer) throw notLedHere(id.runId);
+
+    const streams = new StreamRecords();
+    try {
+      const journal = await this.#read(dossier, keys, writer, (entry) => {
+        streams.observe(entry.op);
+        onEntry(entry);
+      });
+      for (const [name, { segments }] of streams) {
+        const segment = segments.find(({ epoch }) => epoch === id.epoch);
+        if (segment && journal)
+          writer.stream(name, segment.end?.length ?? (await journal.chain.lengthOf(segment)));
+      }
+      // Without a journal, a crash came between the record and the first block, and nothing was acknowledged.
+      if (journal || dossier.keyring) await writer.reach(SURVIVABLE);
+      if (!journal) await writer.close();
+      return journal;
+    } catch (error) {
+      await writer.close();
+      throw writer.fencedBy?.code === 'NOT_LEADER' ? notLedHere(id.runId) : error;
+    }
   }
-  return { audit, manifest };
+
+  async #read(
+    dossier: Dossier,
+    keys: RunKeys,
+    writer: EpochWriter | undefined,
+    onEntry: OnEntry,
+  ): Promise<Journal | undefined> {
+    const { store, archive, blobs, custodian } = this.#parts;
+    const { header } = dossier.signed;
+    const heads = writer ? undefined : dossier.tracks.map(({ head }) => head);
+    const past = await custodian.past(dossier);
+    const chain = new Chain({ store, copies: archive.copies, header, keys, past, heads });
+    const { audit, manifest } = await chain.audit(onEntry);
+    if (!manifest) return undefined;
+
+    const found = writer && (await this.#findings.get(header.runId, past.length));
+    const engine = found?.vm ?? manifest.body.vm;
+    return new Journal({
+      manifest,
+      keys,
+      sealer: new Sealer(header.runId, keys, blobs),
+      chain,
+      composer: new Composer(audit.transcript, audit.position, engine),
+      vm: engine,
+      halt: found?.halt ?? undefined,
+      writer,
+      stored: audit.position,
+      onEntry,
+    });
+  }
 }

@@ -4,17 +4,18 @@ import type { Store } from './store.ts';
 import type { Table } from './tables.ts';
 
 const DELAY_MS = 10_000;
-const PENDING = 'pending';
 
 /** RocksDB keeps an overwritten value in its files for as long as it likes. This sends destroyed keys on their way. */
 export class Shredder {
   readonly #store: Store;
+  readonly #name: string;
   readonly #table: Table<unknown>;
   readonly #debts: Table<object>;
   readonly #rounds = new Rounds(() => this.#shred());
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(store: Store, table: Table<unknown>) {
+  constructor(store: Store, name: string, table: Table<unknown>) {
+    this.#name = name;
     this.#store = store;
     this.#table = table;
     this.#debts = store.tables.table('shred', versioned('shredding note', 1, struct({})));
@@ -24,7 +25,7 @@ export class Shredder {
 
   /** Call with the overwrite, in the same tick. Overwrites close together share one pass. */
   schedule(): void {
-    this.#debts.put(PENDING, {});
+    this.#debts.put(this.#name, {});
     this.#timer ??= setTimeout(() => void this.#rounds.request(), DELAY_MS).unref();
   }
 
@@ -36,10 +37,10 @@ export class Shredder {
     clearTimeout(this.#timer);
     this.#timer = undefined;
     try {
-      if (!(await this.#debts.get(PENDING))) return;
+      if (!(await this.#debts.get(this.#name))) return;
       await this.#store.retireLog();
       await this.#table.compact();
-      if (!this.#timer) this.#debts.delete(PENDING);
+      if (!this.#timer) this.#debts.delete(this.#name);
     } catch {
       // The note stays, so the next pass or the next start tries again.
     }

@@ -6,13 +6,17 @@ import { syncDirectory } from '../node/durable-file.ts';
 import { FreeholdError, messageOf } from '../node/errors.ts';
 import type { Health } from '../node/health.ts';
 import type { Node } from '../node/node.ts';
+import type { Codec } from '../protocol/codec.ts';
 import { coreKeyOf } from '../protocol/head.ts';
 import type { KeyPair } from '../protocol/signature.ts';
-import { Tables } from './tables.ts';
+import type { Disk } from './disk.ts';
+import { type Table, Tables } from './tables.ts';
 import { WalSync } from './wal-sync.ts';
 
+type CoreId = { key: Uint8Array } | { signer: Uint8Array };
+
 /** The node's Corestore and tables, and the one way to make a write to them durable. */
-export class Store {
+export class Store implements Disk {
   readonly tables: Tables;
   readonly #corestore: Corestore;
   readonly #wal: WalSync;
@@ -51,11 +55,26 @@ export class Store {
     }
   }
 
-  /** Opens a session on a core, creating the core if `signer` is given. The caller closes it. */
-  async openCore(
-    id: { key: Uint8Array } | { signer: Uint8Array },
+  table<T>(name: string, codec: Codec<T>): Table<T> {
+    return this.tables.table(name, codec);
+  }
+
+  /** No session outlives its use, so an idle core costs no memory. */
+  async borrowCore<T>(
+    id: CoreId,
     structureKey: Uint8Array,
-  ): Promise<Hypercore> {
+    use: (core: Hypercore) => Promise<T> | T,
+  ): Promise<T> {
+    const core = await this.openCore(id, structureKey);
+    try {
+      return await use(core);
+    } finally {
+      await core.close();
+    }
+  }
+
+  /** Opens a session on a core, creating the core if `signer` is given. The caller closes it. */
+  async openCore(id: CoreId, structureKey: Uint8Array): Promise<Hypercore> {
     const encryption = { key: structureKey };
     // Corestore would store a secret key in the clear, so it is given one only for each append.
     const core = this.#corestore.get(

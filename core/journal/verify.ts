@@ -1,22 +1,26 @@
 import { open } from 'node:fs/promises';
 import { infohashOf } from '../blobs/infohash.ts';
-import type { EpochKeys } from '../keys/run-keys.ts';
+import type { RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
 import { unreadable } from '../node/user-text.ts';
 import { Audit } from '../protocol/audit.ts';
-import { sameBytes, toHex } from '../protocol/bytes.ts';
+import { NO_BYTES, sameBytes, toHex } from '../protocol/bytes.ts';
 import { decode } from '../protocol/codec.ts';
 import { commit, type Entry, envelopesOf } from '../protocol/entry.ts';
 import { type Envelope, streamChunk } from '../protocol/envelope.ts';
 import { type SignedHead, verifyHead } from '../protocol/head.ts';
-import { TreeHasher } from '../protocol/tree.ts';
+import { type EpochId, sameEpoch, type Succession, tenureOf, verifySuccession } from '../protocol/epoch.ts';
+import { type CertifiedRoster, verifyRosters } from '../protocol/roster.ts';
+import { headOf } from '../protocol/seal-rule.ts';
+import { type Cut, EMPTY_CUT, sameCut, TreeHasher } from '../protocol/tree.ts';
 import { hashManifest, type Header, verifyHeader } from '../protocol/manifest.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import type { RunStatus } from '../protocol/transcript.ts';
 import { decryptBlock } from './blocks.ts';
+import type { CoreRef } from './chain.ts';
 import { ExportReader, refuse } from './export-reader.ts';
 import { unseal } from './sealer.ts';
-import { type StreamRecord, StreamRecords } from './streams.ts';
+import { type Segment, StreamRecords } from './stream-records.ts';
 
 export interface Verified {
   runId: string;
@@ -26,6 +30,8 @@ export interface Verified {
   signer: string;
   transcriptHash: string;
   epochs: number;
+  /** Each change of executor, as the circle's witnesses signed it. */
+  successions: { epoch: number; executor: string; executorKey: string; basis: Succession['basis'] }[];
   entries: number;
   commitments: number;
   blobs: number;
@@ -42,18 +48,12 @@ export async function verifyExport(path: string, signer?: Uint8Array): Promise<V
   const reader = new ExportReader(file, (await file.stat()).size);
   try {
     await reader.preamble();
-    const { signed } = await reader.next('run', "the manifest's header");
+    const { signed, successions } = await reader.next('run', "the manifest's header");
     verifyHeader(signed);
     if (signer && !sameBytes(signer, signed.header.executor)) {
       throw refuse(`It is signed by ${toHex(signed.header.executor)}, not by the expected key.`);
     }
-    const { head, structureKey, payloadKey } = await reader.next('epoch', 'the head and keys of epoch 0');
-    const verifier = new Verifier(reader, signed.header, {
-      structure: structureKey,
-      payloads: payloadKey,
-      writer: null,
-    });
-    const verified = await verifier.verify(head);
+    const verified = await new Verifier(reader, signed.header).verify(successions);
     reader.end();
     return verified;
   } catch (thrown) {
@@ -73,28 +73,37 @@ export async function verifyExport(path: string, signer?: Uint8Array): Promise<V
 class Verifier {
   readonly #reader: ExportReader;
   readonly #header: Header;
-  readonly #keys: EpochKeys;
+  readonly #keys: RunKeys = [];
   readonly #audit = new Audit();
   readonly #streams = new StreamRecords();
   #workflow = '';
   #blobs = 0;
   #output: Uint8Array | undefined;
 
-  constructor(reader: ExportReader, header: Header, keys: EpochKeys) {
+  constructor(reader: ExportReader, header: Header) {
     this.#reader = reader;
     this.#header = header;
-    this.#keys = keys;
   }
 
-  async verify(head: SignedHead): Promise<Verified> {
-    await this.#verifyCore('epoch 0', this.#header.genesisKey, head, (block) => this.#verifyCommit(block));
+  async verify(successionCount: number): Promise<Verified> {
+    const { rosters } =
+      successionCount > 0 ? await this.#reader.next('circle', "the circle's rosters") : { rosters: [] };
+    verifyRosters(this.#header.circle, rosters);
+    const successions: Verified['successions'] = [];
+    for (let last: Succession | undefined; ;) {
+      const { id } = tenureOf(this.#header, last);
+      const head = await this.#verifyEpoch(id);
+      if (id.epoch === successionCount) break;
+      last = await this.#verifySuccession(id, head, rosters);
+      const key = last.executor;
+      const name = rosters.at(-1)?.roster.members.find((member) => sameBytes(member.key, key))?.name ?? '';
+      successions.push({ epoch: id.epoch + 1, executor: name, executorKey: toHex(key), basis: last.basis });
+    }
     const streams = [];
-    for (const [name, record] of this.#streams) {
-      streams.push({
-        name,
-        chunks: await this.#verifyStream(name, record),
-        closed: record.closed !== undefined,
-      });
+    for (const [name, { segments, closed }] of this.#streams) {
+      let chunks = 0;
+      for (const segment of segments) chunks += await this.#verifySegment(name, segment);
+      streams.push({ name, chunks, closed });
     }
     const { transcript, position, commitments } = this.#audit;
     return {
@@ -104,18 +113,46 @@ class Verifier {
       signer: toHex(this.#header.executor),
       transcriptHash: toHex(transcript.hash()),
       epochs: transcript.current.epoch + 1,
+      successions,
       entries: position,
       commitments,
       blobs: this.#blobs,
       streams,
-      payloadsOpened: this.#keys.payloads !== null,
+      payloadsOpened: this.#opensPayloads,
       output: this.#output,
     };
   }
 
+  get #opensPayloads(): boolean {
+    return Boolean(this.#keys[0]?.payloads);
+  }
+
+  async #verifyEpoch(id: EpochId): Promise<Cut> {
+    const name = `epoch ${id.epoch}`;
+    const { head, structureKey, payloadKey } = await this.#reader.next(
+      'epoch',
+      `the head and keys of ${name}`,
+    );
+    this.#keys.push({ structure: structureKey, payloads: payloadKey, writer: null });
+    if (head) await this.#verifyCore(name, id, head, (block) => this.#verifyCommit(block));
+    else if (id.epoch === 0) throw refuse('A run begins with a block.');
+    return head ?? EMPTY_CUT;
+  }
+
+  async #verifySuccession(closes: EpochId, end: Cut, rosters: CertifiedRoster[]): Promise<Succession> {
+    const { certified } = await this.#reader.next('succession', `the closure of epoch ${closes.epoch}`);
+    const { succession } = certified;
+    verifySuccession(certified, rosters);
+    if (!sameEpoch(succession.closes, closes)) throw refuse('It closes another epoch.');
+    if (!sameCut(headOf(succession.heads, closes.coreKey) ?? EMPTY_CUT, end))
+      throw refuse('It closes the epoch at another head.');
+    this.#streams.observe(this.#audit.openEpoch(succession).op);
+    return succession;
+  }
+
   async #verifyCore(
     name: string,
-    coreKey: Uint8Array,
+    { epoch, coreKey }: CoreRef,
     head: SignedHead,
     verifyBlock: (block: Uint8Array) => Promise<unknown>,
   ): Promise<void> {
@@ -126,7 +163,7 @@ class Verifier {
       const index = tree.length;
       const { raw } = await this.#reader.next('block', `block ${index} of ${name}`);
       tree.add(raw);
-      await verifyBlock(decryptBlock(coreKey, this.#keys.structure, index, raw));
+      await verifyBlock(decryptBlock(coreKey, this.#keys[epoch]?.structure ?? NO_BYTES, index, raw));
     }
     this.#reader.place = { part: name, start, end: this.#reader.place.end };
     if (!sameBytes(tree.hash(), head.treeHash)) throw refuse('Its blocks are not the ones that were signed.');
@@ -157,23 +194,21 @@ class Verifier {
     }
   }
 
-  async #verifyStream(name: string, { coreKey, closed }: StreamRecord): Promise<number> {
-    const part = `stream ${JSON.stringify(name)}`;
+  async #verifySegment(name: string, segment: Segment): Promise<number> {
+    const part = `stream ${JSON.stringify(name)}${segment.epoch > 0 ? ` in epoch ${segment.epoch}` : ''}`;
     const { head } = await this.#reader.next('stream', `the head of ${part}`);
-    const { length, treeHash } = head ?? { length: 0, treeHash: new TreeHasher().hash() };
-    if (closed && (closed.length !== length || !sameBytes(closed.treeHash, treeHash))) {
+    if (segment.end && !sameCut(segment.end, head ?? EMPTY_CUT))
       throw refuse('The journal closed the stream at another head.');
-    }
     if (head)
-      await this.#verifyCore(part, coreKey, head, (block) =>
+      await this.#verifyCore(part, segment, head, (block) =>
         this.#verifyEnvelope(decode(streamChunk, block)),
       );
-    return length;
+    return head?.length ?? 0;
   }
 
   async #verifyEnvelope(sealed: Envelope): Promise<Uint8Array | undefined> {
     const ciphertext = sealed.type === 'inline' ? sealed.ciphertext : await this.#verifyBlob(sealed);
-    return this.#keys.payloads ? unseal(this.#header.runId, [this.#keys], sealed, ciphertext) : undefined;
+    return this.#opensPayloads ? unseal(this.#header.runId, this.#keys, sealed, ciphertext) : undefined;
   }
 
   async #verifyBlob({ infohash, size }: Extract<Envelope, { type: 'blob' }>): Promise<Uint8Array> {

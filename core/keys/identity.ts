@@ -1,28 +1,33 @@
 import type { DataDirectory } from '../node/data-directory.ts';
 import { toUtf8 } from '../protocol/bytes.ts';
 import { digest } from '../protocol/hash.ts';
+import { coreKeyOf } from '../protocol/head.ts';
 import { type KeyPair, keyPairFromSeed } from '../protocol/signature.ts';
 
+export const NODE_SECRET = 'node';
+
 /** A node's long-lived keys. Each has one purpose, and all derive from the secret in keys/node. */
-export interface Identity {
-  /** Signs manifests. Its public half is the node's name to other parties. */
+export interface NodeKeys {
+  /** Signs manifests and votes, and opens connections. Its public half is the node's name to other parties. */
   readonly keyPair: KeyPair;
-  /** The circle of one that this node founded. */
-  readonly circle: Uint8Array;
   /** Seals the rows of the local store, among them the keys of each run. */
   readonly storeKey: Uint8Array;
-  /** Hashes hook tokens, so that they can be looked up without being stored in the clear. */
-  readonly hookKey: Uint8Array;
+  /** Extends a witness's core in the circle's Autobase. */
+  readonly writer: { keyPair: KeyPair; coreKey: Uint8Array };
+  derive(purpose: string): Uint8Array;
 }
 
-export async function loadIdentity(data: DataDirectory): Promise<Identity> {
-  const secret = await data.secret('node', { dependent: 'store' });
+export function nodeKeysOf(secret: Uint8Array): NodeKeys {
   const derive = (purpose: string): Uint8Array => digest('node key', secret, toUtf8(purpose));
-  const keyPair = keyPairFromSeed(derive('identity'));
+  const writer = keyPairFromSeed(derive('autobase'));
   return {
-    keyPair,
-    circle: digest('circle', keyPair.publicKey),
+    keyPair: keyPairFromSeed(derive('identity')),
     storeKey: derive('store'),
-    hookKey: derive('hooks'),
+    writer: { keyPair: writer, coreKey: coreKeyOf(writer.publicKey) },
+    derive,
   };
+}
+
+export async function loadNodeKeys(data: DataDirectory): Promise<NodeKeys> {
+  return nodeKeysOf(await data.secret(NODE_SECRET, { dependent: 'store' }));
 }

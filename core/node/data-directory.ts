@@ -12,6 +12,8 @@ const FORMAT = 1;
 const FORMAT_FILE = 'format.json';
 const LOCK_FILE = 'lock';
 const ENDPOINT_FILE = 'endpoint.json';
+/** Marks a directory that holds those of a development cluster's members. */
+export const CLUSTER_FILE = 'cluster.json';
 export const API_TOKEN = 'api-token';
 /** Long enough to outlast a client that is only looking, and a predecessor that was just killed. */
 const LOCK_ATTEMPTS = 20;
@@ -63,10 +65,7 @@ export class DataDirectory {
       await writeDurably(file, `${randomBytes(32).toString('hex')}\n`);
     }
     await chmod(file, 0o600);
-    const hex = (await readFile(file, 'utf8')).trim();
-    if (!SECRET.test(hex))
-      throw new FreeholdError('DATA_INVALID', `${file} is damaged. Restore it from a backup.`);
-    return Buffer.from(hex, 'hex');
+    return readSecret(this.path, name);
   }
 
   /** Tells clients on this machine where the owner listens. */
@@ -109,6 +108,14 @@ export class DataDirectory {
   }
 }
 
+/** Needs no lock, so it serves a command that runs beside the directory's owner. */
+export async function readSecret(path: string, name: string): Promise<Uint8Array> {
+  const file = join(path, 'keys', name);
+  const hex = (await readFile(file, 'utf8').catch(() => '')).trim();
+  if (SECRET.test(hex)) return Buffer.from(hex, 'hex');
+  throw new FreeholdError('DATA_INVALID', `${file} is damaged or unreadable. Restore it from a backup.`);
+}
+
 async function readFormat(file: string): Promise<number> {
   const text = await readFile(file, 'utf8');
   try {
@@ -121,6 +128,12 @@ async function readFormat(file: string): Promise<number> {
 /** The directory may hold other files, but none under a name that Freehold would take for its own. */
 async function assertNoForeignStore(path: string): Promise<void> {
   const names = await readdir(path);
+  if (names.includes(CLUSTER_FILE)) {
+    throw new FreeholdError(
+      'USAGE',
+      `${path} holds a cluster. Run \`freehold dev --cluster\` on it, or choose another --data.`,
+    );
+  }
   const taken = ['keys', 'store', 'blobs'].find((name) => names.includes(name));
   if (taken && !existsSync(join(path, FORMAT_FILE))) {
     throw new FreeholdError(

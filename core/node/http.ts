@@ -13,7 +13,7 @@ const MAX_CONNECTIONS = 4096;
 const MAX_PATH_PARAMETER_LENGTH = 4096;
 
 /** A server with the routes that every role has, and with errors as problem+json. */
-export function createServer(node: Node): FastifyInstance {
+export function createServer(node: Node, problemOfRole?: () => FreeholdError | undefined): FastifyInstance {
   // No request log: a webhook's URL is its secret.
   const server = Fastify({
     bodyLimit: MAX_JSON_BYTES,
@@ -43,7 +43,8 @@ export function createServer(node: Node): FastifyInstance {
   server.get('/healthz', () => ({ status: 'alive', name: node.name }));
   server.get('/readyz', () => {
     if (node.closing.aborted) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
-    return node.health.problem ? Promise.reject(new NotReady(node.health.problem)) : { status: 'ready' };
+    const problem = node.health.problem ?? problemOfRole?.();
+    return problem ? Promise.reject(new NotReady(problem)) : { status: 'ready' };
   });
   server.get('/metrics', async (_request, reply) => {
     return reply.type(node.metrics.contentType).send(await node.metrics.metrics());
@@ -80,10 +81,10 @@ function explain(thrown: unknown, request: FastifyRequest): FreeholdError {
   return FreeholdError.from(thrown);
 }
 
-export function authorize(request: FastifyRequest, node: Node): void {
+export function authorize(request: FastifyRequest, tokens: string[]): void {
   const fingerprint = (text: string): Buffer => createHash('sha256').update(text).digest();
   const given = /^Bearer +(\S+)$/i.exec(request.headers.authorization ?? '')?.[1] ?? '';
-  if (!timingSafeEqual(fingerprint(given), fingerprint(node.apiToken))) {
+  if (!tokens.some((token) => timingSafeEqual(fingerprint(given), fingerprint(token)))) {
     throw new FreeholdError(
       'UNAUTHORIZED',
       "This needs the bearer token in keys/api-token of the node's data directory.",

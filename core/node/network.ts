@@ -6,6 +6,8 @@ import { codeOf, FreeholdError, messageOf } from './errors.ts';
 export const network = z.enum(['private', 'public']).default('private');
 export type Network = z.infer<typeof network>;
 
+export const MAX_BOOTSTRAP_NODES = 16;
+
 export interface HostPort {
   host: string;
   port: number;
@@ -61,3 +63,10 @@ export function cannotListen(error: unknown, host: string, port: number): Freeho
       )
     : new FreeholdError('LISTEN_FAILED', `Cannot listen on port ${port} of ${host}: ${messageOf(error)}.`);
 }
+
+/** An address in a config. */
+export const hostPort = z.string().transform((text, context): HostPort => {
+  const parsed = parseHostPort(text);
+  if (!parsed) context.addIssue('Write an address as host:port');
+  return parsed ?? z.NEVER;
+});

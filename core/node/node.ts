@@ -23,18 +23,22 @@ export interface Node {
   close(): Promise<void>;
 }
 
-export async function openNode(path: string, settings: NodeSettings, defaultName: string): Promise<Node> {
-  const name = settings.name ?? defaultName;
-  const log = pino(
+export function createLog(name: string, level: NodeSettings['log_level']): Logger {
+  return pino(
     {
-      level: settings.log_level,
+      level,
       base: { node: name, pid: process.pid },
       timestamp: pino.stdTimeFunctions.isoTime,
-      formatters: { level: (level: string) => ({ level }) },
+      formatters: { level: (label: string) => ({ level: label }) },
     },
     // A log that cannot be written, on a full disk for one, must not end the process.
     destination({ fd: 2, sync: true }).on('error', () => undefined),
   );
+}
+
+export async function openNode(path: string, settings: NodeSettings, defaultName: string): Promise<Node> {
+  const name = settings.name ?? defaultName;
+  const log = createLog(name, settings.log_level);
   const data = await DataDirectory.open(path);
   const health = new Health(log);
   const metrics = new Registry();

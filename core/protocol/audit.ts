@@ -1,8 +1,12 @@
-import { sameBytes } from './bytes.ts';
+import { sameBytes, toHex } from './bytes.ts';
 import { type Commit, type Entry, intentOf, type Op } from './entry.ts';
+import type { Succession } from './epoch.ts';
+import { coreKeyOf } from './head.ts';
+import { tick } from './hlc.ts';
 import { type Intent, sameIntent } from './intent.ts';
 import { ProtocolError } from './protocol-error.ts';
 import { Transcript } from './transcript.ts';
+import { type Cut, EMPTY_CUT } from './tree.ts';
 
 /**
  * Reads a journal as a sceptic. Beyond folding it, this holds the writer to its commitments: each must
@@ -38,6 +42,32 @@ export class Audit {
       this.#read(entry);
     }
     this.#assertNoneOwed();
+  }
+
+  /** Folds the entry that a final succession stands for, which no core holds. */
+  openEpoch({ closes, heads, basis, coreKey, executor, stateHash }: Succession): Entry<'epoch.open'> {
+    const { transcript } = this;
+    if (!sameBytes(stateHash, transcript.hash()))
+      throw new ProtocolError('TRANSCRIPT_DIVERGED', 'The successor declared another transcript than this.');
+    const ends = new Map(heads.map((head) => [toHex(coreKeyOf(head.signer)), head]));
+    const endOf = (key: Uint8Array): Cut & { fork: number } => {
+      const { length, treeHash, fork } = ends.get(toHex(key)) ?? { ...EMPTY_CUT, fork: 0 };
+      return { length, treeHash, fork };
+    };
+    const op: Op<'epoch.open'> = {
+      type: 'epoch.open',
+      epoch: closes.epoch + 1,
+      closed: { coreKey: closes.coreKey, ...endOf(closes.coreKey) },
+      streams: transcript.snapshot().streams.map((stream) => ({ name: stream.id, ...endOf(stream.coreKey) })),
+      coreKey,
+      executor,
+      basis,
+    };
+    // Every reader must derive the same entry, so its time is the next after the last, and no clock's.
+    const entry = { at: tick(transcript.current.clock, 0), op };
+    transcript.apply(entry);
+    this.position++;
+    return entry;
   }
 
   #read(entry: Entry): void {

@@ -2,11 +2,13 @@
 // journal dictates which record comes next, so a run has one export for each set of heads and keys.
 // Checksums only locate damage. What defeats a forger is that every record hangs from a signature.
 import { joinBytes, toUtf8 } from './bytes.ts';
-import { bytes, encode, fixed, type Infer, optional, uint32, uint64, union } from './codec.ts';
+import { bytes, encode, fixed, type Infer, optional, uint, uint32, uint64, union } from './codec.ts';
 import { MAX_PAYLOAD_BYTES, TAG_BYTES } from './envelope.ts';
+import { certifiedSuccession } from './epoch.ts';
 import { digest } from './hash.ts';
 import { signedHead } from './head.ts';
 import { signedHeader } from './manifest.ts';
+import { rosterChain } from './roster.ts';
 
 export const EXPORT_MAGIC: Uint8Array = toUtf8('freehold export\n');
 export const EXPORT_FORMAT = 1;
@@ -15,11 +17,13 @@ export const CHECKSUM_BYTES = 32;
 export const MAX_RECORD_BYTES = MAX_PAYLOAD_BYTES + 1024;
 
 export const exportRecord = union('export record', {
-  run: { signed: signedHeader },
-  epoch: { head: signedHead, structureKey: fixed(32), payloadKey: optional(fixed(32)) },
+  run: { signed: signedHeader, successions: uint },
+  epoch: { head: optional(signedHead), structureKey: fixed(32), payloadKey: optional(fixed(32)) },
   stream: { head: optional(signedHead) },
   block: { raw: bytes(MAX_PAYLOAD_BYTES) },
   blob: { content: bytes(MAX_PAYLOAD_BYTES + TAG_BYTES) },
+  circle: { rosters: rosterChain },
+  succession: { certified: certifiedSuccession },
 });
 export type ExportRecord = Infer<typeof exportRecord>;
 

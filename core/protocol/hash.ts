@@ -28,6 +28,8 @@ export const DOMAINS = [
   'admission',
   'invite',
   'invite id',
+  'invite check',
+  'circle key',
   'enrolment',
   'roster',
   'witness set',

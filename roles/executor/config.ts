@@ -1,22 +1,33 @@
 import { z } from 'zod';
 import { sharing } from '../../core/blobs/config.ts';
+import { circleSettings } from '../../core/coordination/config.ts';
 import { nodeSettings } from '../../core/node/config.ts';
+import { MAX_WITNESSES } from '../../core/protocol/roster.ts';
+import { ackSetting } from './ack-levels.ts';
 
 /** Apart from index.ts, so that reading a config loads no executor. */
-export const executorSettings = z.strictObject({
-  host: z.string().min(1).default('127.0.0.1'),
-  port: z.int().min(0).max(65_535).default(0),
-  concurrency: z.int().min(1).max(10_000).default(128),
-  max_backlog: z.int().min(1).default(1_000_000),
-  max_events_per_run: z.int().min(10).max(10_000_000).default(250_000),
-  vm: z.enum(['node', 'quickjs']).default('node'),
-  drain_seconds: z.int().min(0).max(3600).default(5),
-});
+export const executorSettings = z
+  .strictObject({
+    host: z.string().min(1).default('127.0.0.1'),
+    port: z.int().min(0).max(65_535).default(0),
+    concurrency: z.int().min(1).max(10_000).default(128),
+    max_backlog: z.int().min(1).default(1_000_000),
+    max_events_per_run: z.int().min(10).max(10_000_000).default(250_000),
+    vm: z.enum(['node', 'quickjs']).default('node'),
+    drain_seconds: z.int().min(0).max(3600).default(5),
+    ack: ackSetting.prefault('survivable'),
+    faulty_witnesses: z.int().min(0).max(MAX_WITNESSES).default(0),
+  })
+  .refine(({ ack, faulty_witnesses }) => faulty_witnesses === 0 || ack.type === 'finalized', {
+    path: ['faulty_witnesses'],
+    message: 'Allowing for lying witnesses needs ack = "finalized"',
+  });
 export type ExecutorSettings = z.infer<typeof executorSettings>;
 
 export const executorConfig = z.strictObject({
   ...nodeSettings,
   ...sharing.shape,
+  ...circleSettings,
   executor: executorSettings.prefault({}),
 });
 export type ExecutorConfig = z.infer<typeof executorConfig>;

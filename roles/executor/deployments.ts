@@ -9,22 +9,26 @@ import {
   workflowNames,
 } from '../../core/engine/bundle.ts';
 import { isBundleId } from '../../core/engine/world/calls.ts';
+import { BlobNames } from '../../core/journal/blob-names.ts';
 import type { Store } from '../../core/journal/store.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
+import { KeyedLock } from '../../core/node/keyed-lock.ts';
+import type { PeerId } from '../../core/node/peers.ts';
 import { didYouMean } from '../../core/node/suggest.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
-import { fixed, type Infer, struct, text, versioned } from '../../core/protocol/codec.ts';
+import { fixed, type Infer, struct, text, uint, versioned } from '../../core/protocol/codec.ts';
 import { hash32 } from '../../core/protocol/hash.ts';
 import type { Code } from '../../core/protocol/manifest.ts';
 
 const CURRENT = 'current';
 const MAX_NAMES_LISTED = 50;
 
-const deployment = versioned(
+export const deployment = versioned(
   'deployment',
   1,
-  struct({ infohash: hash32, key: fixed(32), sdkVersion: text(64), workflows: workflowNames }),
+  // `atMs` orders the deployments of a circle.
+  struct({ infohash: hash32, key: fixed(32), atMs: uint, sdkVersion: text(64), workflows: workflowNames }),
 );
 export type Deployment = Infer<typeof deployment>;
 export type BundleCode = Extract<Code, { type: 'bundle' }>;
@@ -34,6 +38,7 @@ export class Deployments {
   readonly #store: Store;
   readonly #blobs: BlobStore;
   readonly #table: Table<Deployment>;
+  readonly #learning = new KeyedLock();
   #current: Deployment | undefined;
 
   private constructor(store: Store, blobs: BlobStore) {
@@ -52,25 +57,37 @@ export class Deployments {
     return this.#current;
   }
 
-  /** Makes a bundle current, once `tryOut` has shown that it loads. A bundle that fails changes nothing. */
-  async deploy(
+  /** Stores a bundle, once `tryOut` has shown that it loads. It is not yet current. */
+  async stage(
     packed: Uint8Array,
     tryOut: (deploymentId: string, bundle: Bundle) => Promise<void>,
   ): Promise<Deployment> {
     const bundle = unpackBundle(packed);
     const { key, sealed } = sealBundle(packed);
-    const next = {
-      infohash: infohashOf(sealed),
-      key,
-      sdkVersion: bundle.sdkVersion,
-      workflows: bundle.workflows,
-    };
-    await tryOut(toHex(next.infohash), bundle);
+    const infohash = infohashOf(sealed);
+    await tryOut(toHex(infohash), bundle);
     await this.#blobs.put(sealed);
+    const atMs = Math.max(Date.now(), (this.#current?.atMs ?? 0) + 1);
+    return { infohash, key, atMs, sdkVersion: bundle.sdkVersion, workflows: bundle.workflows };
+  }
+
+  /** Makes a bundle current, unless a later one is. */
+  async adopt(next: Deployment, from?: PeerId): Promise<void> {
+    await this.#blobs.hold(next.infohash, from);
+    new BlobNames(this.#store).add([next.infohash]);
     this.#table.put(toHex(next.infohash), next);
-    this.#table.put(CURRENT, next);
+    if (next.atMs > (this.#current?.atMs ?? 0)) this.#table.put(CURRENT, (this.#current = next));
     await this.#store.sync();
-    return (this.#current = next);
+  }
+
+  /** For the bundle of a run that was taken over, on which that run may start others. */
+  learn(code: BundleCode): Promise<void> {
+    const id = toHex(code.infohash);
+    return this.#learning.run(id, async () => {
+      if (await this.#table.get(id)) return;
+      const { sdkVersion, workflows } = await this.load(code);
+      this.#table.put(id, { ...code, atMs: 0, sdkVersion, workflows });
+    });
   }
 
   async load({ infohash, key }: BundleCode): Promise<Bundle> {

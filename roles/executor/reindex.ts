@@ -1,3 +1,5 @@
+import type { Standby } from '../../core/coordination/standby.ts';
+import type { Archive } from '../../core/journal/archive.ts';
 import type { Journals } from '../../core/journal/journals.ts';
 import type { Store } from '../../core/journal/store.ts';
 import { codeOf, messageOf } from '../../core/node/errors.ts';
@@ -16,6 +18,8 @@ const RUNS_AT_ONCE = 32;
 export interface ReindexParts {
   log: Logger;
   store: Store;
+  archive: Archive;
+  standby: Standby;
   journals: Journals;
   runs: OpenRuns;
   tokens: HookTokens;
@@ -59,11 +63,13 @@ export async function ensureIndexes(parts: ReindexParts, { rebuild }: { rebuild:
 }
 
 async function indexRun(
-  { runs, tokens, endings, agenda }: ReindexParts,
+  { archive, standby, runs, tokens, endings, agenda }: ReindexParts,
   runId: string,
   taken: HookRow[],
 ): Promise<void> {
-  const run = await runs.acquire(runId);
+  const dossier = await archive.get(runId);
+  // A sealed epoch is indexed when it has been succeeded.
+  const run = dossier && standby.leads(dossier) && !dossier.sealed && (await runs.acquire(runId));
   if (!run) return;
   for (const hook of run.view.hooks.values()) {
     if (run.view.holdsToken(hook, Date.now())) tokens.add({ run, hook });

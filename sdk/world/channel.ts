@@ -3,10 +3,10 @@ import { WebSocket } from 'ws';
 import { WORLD_PATH } from '../../core/engine/world/calls.ts';
 import { loadConfig, CONFIG_FILE, nodeSettings } from '../../core/node/config.ts';
 import { FreeholdError, messageOf } from '../../core/node/errors.ts';
-import type { Address } from '../../core/node/locate.ts';
+import { type Address, watchForSilence } from '../../core/node/locate.ts';
 import { RpcPeer } from '../../core/node/rpc.ts';
 import { MAX_FRAME_BYTES, rpcOverSocket } from '../../core/node/rpc-socket.ts';
-import { executorConfig } from '../../roles/executor/config.ts';
+import { configFile } from '../config.ts';
 
 const HANDSHAKE_DEADLINE_MS = 5000;
 const KEEP_ALIVE_MS = 10_000;
@@ -23,7 +23,8 @@ export interface ChannelEvents {
   lost(): void;
 }
 
-export function attach({ url, token }: Address, events: ChannelEvents): Promise<Channel> {
+export function attach(address: Address, events: ChannelEvents): Promise<Channel> {
+  const { url, token } = address;
   const unreachable = (reason: string): FreeholdError =>
     new FreeholdError('EXECUTOR_UNREACHABLE', `The executor at ${url} ${reason}.`);
   const socket = new WebSocket(url.replace(/^http/, 'ws') + WORLD_PATH, {
@@ -44,7 +45,12 @@ export function attach({ url, token }: Address, events: ChannelEvents): Promise<
     );
     socket.once('open', () => {
       const lost = (): FreeholdError => unreachable('has gone away');
-      socket.once('close', () => events.lost());
+      const closed = new AbortController();
+      socket.once('close', () => {
+        closed.abort();
+        events.lost();
+      });
+      watchForSilence(address, closed.signal, () => socket.terminate());
       const peer = rpcOverSocket(socket, (_method, delivery) => events.deliver(delivery), {
         lost,
         pausesReading: false,
@@ -65,11 +71,11 @@ export async function embed(data: string, events: ChannelEvents): Promise<Channe
     import('../../roles/executor/index.ts'),
   ]);
   // The app's own output comes first, so only trouble is logged.
-  const quiet = executorConfig.extend({ log_level: nodeSettings.log_level.default('warn') });
+  const quiet = configFile.extend({ log_level: nodeSettings.log_level.default('warn') });
   const config = await loadConfig(quiet, { search: [CONFIG_FILE], env: process.env });
   const node = await openNode(data, config, 'executor');
   try {
-    const executor = await start(node, config.executor, { embedded: true });
+    const executor = await start(node, config, { embedded: true });
     const { handler } = executor.connect((delivery) => events.deliver(delivery));
     const ours: RpcPeer = new RpcPeer((frame) => theirs.receive(frame), handler);
     const theirs: RpcPeer = new RpcPeer((frame) => ours.receive(frame), handler);

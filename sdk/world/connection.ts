@@ -1,5 +1,5 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import type { Params, Results } from '../../core/engine/world/calls.ts';
+import { isRepeatableEvent, type Params, type Results } from '../../core/engine/world/calls.ts';
 import { codeOf, FreeholdError } from '../../core/node/errors.ts';
 import { locate, type Target } from '../../core/node/locate.ts';
 import { attach, type Channel, type ChannelEvents, embed } from './channel.ts';
@@ -19,8 +19,7 @@ export interface ConnectionEvents {
 /** Whether a call may be sent again when its answer was lost. */
 function isRepeatable(method: string, params: object): boolean {
   if (method !== 'events.create') return method !== 'events.createBatch' && method !== 'streams.write';
-  const { event, resumeId } = params as Params<'events.create'>;
-  return resumeId !== undefined || event.eventType === 'run_created' || event.eventType === 'run_cancelled';
+  return isRepeatableEvent(params as Params<'events.create'>);
 }
 
 /** Reaches the executor that a target names, or else becomes it, and does so again when that one goes away. */

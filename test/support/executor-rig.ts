@@ -27,7 +27,7 @@ export class Rig {
     const executor = { drain_seconds: 0, ...this.#settings };
     const config = executorConfig.parse({ log_level: process.env.FREEHOLD_LOG_LEVEL ?? 'silent', executor });
     this.node = await openNode(this.data, config, 'executor');
-    this.executor = await start(this.node, config.executor, options);
+    this.executor = await start(this.node, config, options);
     this.world = createWorld({ data: this.data });
     return this;
   }

@@ -118,6 +118,11 @@ export const CALLS = {
 export type Method = keyof typeof CALLS;
 export type Params<M extends Method> = z.infer<(typeof CALLS)[M]>;
 
+/** Whether a write may be sent again when its answer was lost. */
+export function isRepeatableEvent({ event: { eventType }, resumeId }: Params<'events.create'>): boolean {
+  return resumeId !== undefined || eventType === 'run_created' || eventType === 'run_cancelled';
+}
+
 export interface Results {
   'runs.get': WorkflowRun;
   'runs.wait': WorkflowRun;

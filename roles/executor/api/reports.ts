@@ -1,9 +1,14 @@
 // What the HTTP API, and so the command line, says of a run.
 import { stepDisplayName, workflowDisplayName } from '@workflow/utils/parse-name';
 import type { WorkflowRun } from '@workflow/world';
+import type { Circle } from '../../../core/coordination/circle.ts';
 import { showAsJson } from '../../../core/engine/json-values.ts';
+import type { Halt } from '../../../core/journal/findings.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
+import type { Succession } from '../../../core/protocol/epoch.ts';
+import type { Vm } from '../../../core/protocol/manifest.ts';
 import type { RunStatus } from '../../../core/protocol/transcript.ts';
+import { describeAck } from '../ack-levels.ts';
 import type { OpenRun } from '../runs/open-runs.ts';
 import { Presenter } from '../runs/presenter.ts';
 import type { StepView } from '../runs/run-view.ts';
@@ -44,6 +49,11 @@ export interface RunReport extends RunLine, RunResult {
   epoch: number;
   executor: string;
   executorKey: string;
+  successions: { epoch: number; executor: string; basis: Succession['basis'] }[];
+  ack: string;
+  vm: Vm;
+  /** Set when no engine of its executor replays it as the journal has it. */
+  halted?: Halt;
   workflowId: string;
   deploymentId: string;
   input: unknown;
@@ -83,17 +93,26 @@ function lineOfStep({ call, status, attempt, startedAtMs, updatedAtMs }: StepVie
   return { stepId: call.op.id, name: stepDisplayName(call.op.name), status, attempt, durationMs };
 }
 
-export async function reportOn(open: OpenRun, executor: string): Promise<RunReport> {
+export async function reportOn(open: OpenRun, circle: Circle): Promise<RunReport> {
   const { journal, view } = open;
   const listed = [...view.steps.values()].slice(-MAX_LISTED);
   const steps = listed.map(lineOfStep);
   const hooks = [...view.hooks.values()].filter(
     (hook) => view.holdsToken(hook, Date.now()) && !hook.open.op.system,
   );
+  const nameOf = (key: Uint8Array): string => circle.member(toHex(key))?.name ?? toHex(key);
+  const successions = journal.chain.past.map(({ succession }) => succession);
+  const leader = successions.at(-1)?.executor ?? journal.manifest.header.executor;
   const facts = {
     epoch: journal.transcript.current.epoch,
-    executor,
-    executorKey: toHex(journal.manifest.header.executor),
+    executor: nameOf(leader),
+    executorKey: toHex(leader),
+    successions: successions
+      .slice(-MAX_LISTED)
+      .map(({ closes, executor, basis }) => ({ epoch: closes.epoch + 1, executor: nameOf(executor), basis })),
+    ack: describeAck(journal.manifest.header.policy.ack),
+    vm: journal.vm,
+    ...(journal.halt && !view.end && { halted: journal.halt }),
     entries: journal.length,
     transcriptHash: toHex(journal.transcript.hash()),
     stepCount: view.steps.size,
@@ -101,9 +120,7 @@ export async function reportOn(open: OpenRun, executor: string): Promise<RunRepo
     sleeps: (view.end ? [] : [...view.wakeTimes.values()])
       .slice(0, MAX_LISTED)
       .map((ms) => ({ until: new Date(ms).toISOString() })),
-    streams: [...view.streams]
-      .slice(0, MAX_LISTED)
-      .map(([name, { closed }]) => ({ name, closed: closed !== undefined })),
+    streams: [...view.streams].slice(0, MAX_LISTED).map(([name, { closed }]) => ({ name, closed })),
   };
   const withData = new Presenter(open, 'all');
   const run = await withData.run();

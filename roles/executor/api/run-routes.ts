@@ -1,24 +1,30 @@
 import { Readable } from 'node:stream';
 import { HOOK_RESUME_INPUT_VERSION, SPEC_VERSION_CURRENT, WorkflowRunStatusSchema } from '@workflow/world';
-import type { FastifyInstance, FastifyRequest } from 'fastify';
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { monotonicFactory } from 'ulid';
 import { z } from 'zod';
-import type { BlobStore } from '../../../core/blobs/blob-store.ts';
+import type { Seat } from '../../../core/coordination/seat.ts';
+import type { Standby } from '../../../core/coordination/standby.ts';
 import { serialiseJson, showChunkAsJson } from '../../../core/engine/json-values.ts';
 import { DEFAULT_APP_DEPLOYMENT, MAX_PAGE_ITEMS, MAX_WAIT_MS } from '../../../core/engine/world/calls.ts';
 import { exportRun } from '../../../core/journal/export.ts';
-import type { Store } from '../../../core/journal/store.ts';
 import { codeOf, FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import { jsonBody, validate, whileConnected } from '../../../core/node/http.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
+import { ACK_ATTRIBUTE } from '../ack-levels.ts';
+import type { Caller, Router } from '../circle/router.ts';
 import { type Deployment, isNamed, resolveWorkflow } from '../deployments.ts';
-import { OUTSIDER } from '../runs/recorder.ts';
+import { RUN_ID } from '../runs/genesis.ts';
+import type { OpenRun, OpenRuns } from '../runs/open-runs.ts';
+import type { Queries } from '../runs/queries.ts';
 import type { WorldParts } from '../world-service.ts';
 import { lineOf, reportOn, resultOf } from './reports.ts';
 
-export interface ApiParts extends WorldParts {
-  store: Store;
-  blobs: BlobStore;
+export interface ApiParts extends WorldParts, Pick<Seat, 'circle' | 'archive' | 'blobs'> {
+  standby: Standby;
+  router: Router;
+  runs: OpenRuns;
+  queries: Queries;
 }
 
 const newUlid = monotonicFactory();
@@ -29,6 +35,7 @@ const startBody = z.strictObject({
   args: z.array(z.unknown()).default([]),
   /** Lets a caller retry a start without starting twice. */
   runId: z.string().optional(),
+  ack: z.string().max(64).optional(),
 });
 const hookBody = z.strictObject({
   token: z.string().min(1),
@@ -54,20 +61,35 @@ const exportQuery = z.strictObject({ payloads: z.stringbool().default(false) });
 
 const runIdOf = (request: FastifyRequest): string => (request.params as { runId: string }).runId;
 
+function callerOf(reply: FastifyReply): Caller {
+  const connected = whileConnected(reply);
+  return { delivery: undefined, signal: () => connected };
+}
+
 export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
-  const { node, runs, recorder, queries, streams, deployments, store, blobs } = parts;
+  const { node, circle, standby, router, runs, queries, calls, listings, directory, releases, blobs } = parts;
+  const report = router.route({
+    method: 'runs.report',
+    schema: z.object({ runId: z.string() }),
+    here: ({ runId }) => queries.read(runId, 'none', (_, run) => reportOn(run, circle)),
+    fromCopy: (run) => reportOn(run, circle),
+  });
 
   server.post('/v1/runs', async (request, reply) => {
-    const { workflow, args, runId = `wrun_${newUlid()}` } = jsonBody(startBody, request);
-    const eventData = { ...targetOf(workflow, deployments.current), input: await serialiseJson(args) };
+    const { workflow, args, ack, runId = `wrun_${newUlid()}` } = jsonBody(startBody, request);
+    const eventData = {
+      ...targetOf(workflow, await releases.current()),
+      input: await serialiseJson(args),
+      ...(ack !== undefined && { attributes: { [ACK_ATTRIBUTE]: ack } }),
+    };
     const event = { eventType: 'run_created', specVersion: SPEC_VERSION_CURRENT, eventData } as const;
-    await recorder.create({ runId, event, resolveData: 'none' }, OUTSIDER);
+    await calls['events.create']({ runId, event, resolveData: 'none' });
     return reply.code(201).send({ runId });
   });
 
   server.get('/v1/runs', async (request) => {
     const { status, workflow, limit, cursor } = validate(listQuery, request.query);
-    const page = await queries.listRuns({
+    const page = await listings.runs({
       status: status && [status],
       isWanted: (name) => workflow === undefined || isNamed(name, workflow),
       pagination: { limit, cursor },
@@ -76,15 +98,11 @@ export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
     return { data: page.data.map(lineOf), cursor: page.cursor };
   });
 
-  server.get('/v1/runs/:runId', (request) =>
-    queries.read(runIdOf(request), 'none', (_, run) => reportOn(run, node.name)),
-  );
+  server.get('/v1/runs/:runId', (request) => report({ runId: runIdOf(request) }));
 
   server.get('/v1/runs/:runId/result', async (request, reply) => {
     const query = validate(z.strictObject({ wait_ms: waitMs }), request.query);
-    return resultOf(
-      await queries.waitForEnd({ runId: runIdOf(request), waitMs: query.wait_ms }, whileConnected(reply)),
-    );
+    return resultOf(await calls.result({ runId: runIdOf(request), waitMs: query.wait_ms }, callerOf(reply)));
   });
 
   server.post('/v1/runs/:runId/cancel', async (request) => {
@@ -93,7 +111,7 @@ export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
       eventType: 'run_cancelled',
       eventData: { cancelReason: jsonBody(cancelBody, request).reason },
     } as const;
-    await recorder.create({ runId, event, resolveData: 'none' }, OUTSIDER).catch((error: unknown) => {
+    await calls['events.create']({ runId, event, resolveData: 'none' }).catch((error: unknown) => {
       throw codeOf(error) === 'CONFLICT' ? new FreeholdError('RUN_ENDED', messageOf(error)) : error;
     });
     return { runId, status: 'cancelled' };
@@ -104,11 +122,11 @@ export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
     const { namespace, from, wait_ms } = validate(streamQuery, request.query);
     const name = `${runId.replace('wrun_', 'strm_')}_user${namespace ? `_${Buffer.from(namespace).toString('base64url')}` : ''}`;
     // Read first, so that a page that comes with an ended status holds all that the run wrote.
-    const { status } = await queries.getRun({ runId, resolveData: 'none' });
+    const { status } = await calls['runs.get']({ runId, resolveData: 'none' });
     const isOver = status !== 'pending' && status !== 'running';
-    const page = await streams.read(
+    const page = await calls['streams.read'](
       { runId, name, index: from, limit: MAX_PAGE_ITEMS, waitMs: isOver ? 0 : wait_ms },
-      whileConnected(reply),
+      callerOf(reply),
     );
     const next = page.start + page.chunks.length;
     return {
@@ -118,29 +136,40 @@ export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
     };
   });
 
-  server.get('/v1/runs/:runId/export', (request, reply) => {
+  server.get('/v1/runs/:runId/export', async (request, reply) => {
+    const runId = runIdOf(request);
     const withPayloadKey = validate(exportQuery, request.query).payloads;
-    return runs.use(runIdOf(request), async ({ journal }) => {
-      const bytes = Readable.from(exportRun({ journal, store, blobs, withPayloadKey }), {
-        objectMode: false,
+    // Every executor holds every run, so a large file need not pass through two of them.
+    const run = await router.persist(runId, async (abandoned): Promise<OpenRun> => {
+      const dossier = RUN_ID.test(runId) ? await standby.refresh(runId) : undefined;
+      if (dossier && !standby.leads(dossier)) return runs.useCopy(runId, (copy) => Promise.resolve(copy));
+      return runs.use(runId, (own) => {
+        if (!abandoned().aborted) runs.retain(own);
+        return own;
       });
+    });
+    try {
+      const source = { journal: run.journal, blobs, rosters: circle.rosters, withPayloadKey };
+      const bytes = Readable.from(exportRun(source), { objectMode: false });
       bytes.on('error', (error) =>
-        node.log.error({ runId: journal.runId, code: codeOf(error) }, `An export failed: ${error.message}`),
+        node.log.error({ runId, code: codeOf(error) }, `An export failed: ${error.message}`),
       );
       // A reply is thenable, so the run stays open until the last byte has been sent.
       await reply.type('application/octet-stream').send(bytes);
-    });
+    } finally {
+      runs.release(run);
+    }
   });
 
   server.post('/v1/hooks', async (request) => {
     const { token, payload, resumeId = newUlid() } = jsonBody(hookBody, request);
-    const { runId, hookId } = await queries.getHookByToken({ token, resolveData: 'none' });
+    const { runId, hookId } = await directory.find(token, 'none');
     const event = {
       eventType: 'hook_received',
       correlationId: hookId,
       eventData: { payload: await serialiseJson(payload) },
     } as const;
-    await recorder.create({ runId, event, resumeId, resolveData: 'none' }, OUTSIDER);
+    await calls['events.create']({ runId, event, resumeId, resolveData: 'none' });
     return { runId, hookId };
   });
 }

@@ -11,6 +11,7 @@ import type { Deployment } from '../deployments.ts';
 import type { Workers } from '../queue/workers.ts';
 import { openSession } from '../world-service.ts';
 import { addBlobRoutes, type BlobParts } from './blob-routes.ts';
+import { addCircleRoutes } from './circle-routes.ts';
 import { addRunRoutes, type ApiParts } from './run-routes.ts';
 import { addWebhookRoute } from './webhook-route.ts';
 
@@ -27,7 +28,7 @@ export function describeDeployment({ infohash, workflows }: Deployment): Deploye
 }
 
 export async function deploy(
-  { node, deployments }: ApiParts,
+  { node, deployments, releases }: ApiParts,
   workers: Workers | undefined,
   packed: Uint8Array,
 ): Promise<Deployed> {
@@ -38,18 +39,19 @@ export async function deploy(
     );
   }
   node.health.assertRoom();
-  const deployed = describeDeployment(
-    await deployments.deploy(packed, (id, bundle) => workers.tryOut(id, bundle)),
-  );
+  const staged = await deployments.stage(packed, (id, bundle) => workers.tryOut(id, bundle));
+  await releases.publish(staged);
+  await deployments.adopt(staged);
+  const deployed = describeDeployment(staged);
   node.log.info(deployed, 'A bundle was deployed.');
   return deployed;
 }
 
-/** Everything under /v1 needs the node's token. */
+/** Everything under /v1 needs the node's token, or the circle's. */
 export async function createApi(
   parts: ApiParts,
   workers: Workers | undefined,
-  blobs: BlobParts,
+  { apiToken, drainMs, ...blobs }: BlobParts & { apiToken: string; drainMs: number },
 ): Promise<FastifyInstance> {
   const { node } = parts;
   const server = createServer(node);
@@ -64,11 +66,16 @@ export async function createApi(
 
   await server.register((api, _options, done) => {
     api.addHook('onRequest', (request, _reply, next) => {
-      authorize(request, node);
+      authorize(request, [node.apiToken, apiToken]);
       next();
     });
     addRunRoutes(api, parts);
+    addCircleRoutes(api, parts, drainMs);
     void api.register((scope) => Promise.resolve(addBlobRoutes(scope, blobs)));
+    api.get('/v1/deployments/current', async () => {
+      const current = await parts.releases.current();
+      return current ? describeDeployment(current) : null;
+    });
     api.post('/v1/deployments', { bodyLimit: MAX_BUNDLE_BYTES }, async ({ body }, reply) => {
       return reply.code(201).send(await deploy(parts, workers, body instanceof Uint8Array ? body : NO_BYTES));
     });

@@ -10,11 +10,15 @@ const RESPONSE_DEADLINE_MS = 300_000;
 const FRAMING_HEADERS = new Set(['connection', 'content-length', 'keep-alive', 'transfer-encoding']);
 
 /** Serves `createWebhook()` for bundles, through the SDK in the run's own worker. The token is the credential. */
-export function addWebhookRoute(server: FastifyInstance, { queries }: WorldParts, workers: Workers): void {
+export function addWebhookRoute(
+  server: FastifyInstance,
+  { directory, calls }: WorldParts,
+  workers: Workers,
+): void {
   server.all(`${WORKFLOW_ROUTE_BASE}/webhook/:token`, async (request, reply) => {
     const { token } = request.params as { token: string };
-    const hook = await queries.getHookByToken({ token, resolveData: 'none' });
-    const code = await queries.read(hook.runId, 'none', (_, { journal }) => journal.manifest.body.code);
+    const hook = await directory.find(token, 'none');
+    const code = await calls.code({ runId: hook.runId });
     if (!hook.isWebhook || code.type !== 'bundle') throw hookNotFound();
 
     const { method, body, raw } = request;

@@ -70,6 +70,17 @@ export class Agenda {
     return found && { runId, ...found };
   }
 
+  /** Every lane that has an appointment. */
+  async *lanes(): AsyncGenerator<Lane> {
+    for (let after: string | undefined; ;) {
+      const [first] = await this.#byTime.scan({ after, limit: 1 });
+      if (!first) return;
+      yield first.value.lane;
+      // Sorts after every time.
+      after = `${first.value.lane} :`;
+    }
+  }
+
   async earliest(lane: Lane, limit: number): Promise<Appointment[]> {
     const rows = await this.#byTime.scan({ prefix: `${lane} `, limit });
     return rows.map(({ key, value }) => ({ runId: key.slice(key.lastIndexOf(' ') + 1), ...value }));

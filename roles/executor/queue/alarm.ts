@@ -92,6 +92,7 @@ export class Alarm {
       runs.release(run);
     } catch (error) {
       if (node.closing.aborted) return;
+      if (codeOf(error) === 'NOT_LEADER') return agenda.cancel(appointment);
       node.log.error(
         { runId, code: codeOf(error) },
         `A run that is due cannot be opened: ${messageOf(error)}`,

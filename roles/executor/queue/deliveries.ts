@@ -14,6 +14,8 @@ export interface InFlight {
   waits: number;
   /** Whether the node failed one of its calls, in which case its own failure is not held against the run. */
   wasLetDown: boolean;
+  /** Whether its epoch is over. Nothing that it writes is taken. */
+  isFenced: boolean;
 }
 
 export type Result = { outcome: Outcome } | { error: FreeholdError; isRunsFault: boolean };
@@ -25,6 +27,8 @@ export class Deliveries extends EventEmitter<{ slot: []; idle: [] }> {
   readonly #inFlight = new Map<string, InFlight>();
   /** Those whose wait is over and that need a slot to go on, in turn. They come before new deliveries. */
   readonly #returning = new Map<InFlight, () => void>();
+  /** By run, each with its end. */
+  readonly #byRun = new Map<string, Map<InFlight, Promise<unknown>>>();
   readonly #results: Counter<'outcome'>;
   #waiting = 0;
 
@@ -52,13 +56,41 @@ export class Deliveries extends EventEmitter<{ slot: []; idle: [] }> {
     return this.#inFlight.get(id);
   }
 
+  isBusyWith(runId: string): boolean {
+    return this.#byRun.has(runId);
+  }
+
+  fence(runId: string): void {
+    for (const delivery of this.#byRun.get(runId)?.keys() ?? []) delivery.isFenced = true;
+  }
+
   /** Takes a slot at once. Never rejects. */
-  async deliver(run: OpenRun, { id: messageId, payload, strikes }: Message): Promise<Result> {
+  deliver(run: OpenRun, message: Message): Promise<Result> {
+    const delivery: InFlight = { runId: run.id, waits: 0, wasLetDown: false, isFenced: false };
+    const siblings = this.#byRun.get(run.id) ?? new Map<InFlight, Promise<unknown>>();
+    // The SDK would take a step that a fenced delivery is still running for one that is being seen to.
+    const [first] = siblings.keys();
+    const fenced = first?.isFenced
+      ? [...siblings].flatMap(([each, end]) => (each.isFenced ? [end] : []))
+      : [];
+    const result = this.#deliver(run, message, delivery, fenced).finally(() => {
+      if (siblings.delete(delivery) && siblings.size === 0) this.#byRun.delete(run.id);
+    });
+    this.#byRun.set(run.id, siblings.set(delivery, result));
+    return result;
+  }
+
+  async #deliver(
+    run: OpenRun,
+    { id: messageId, payload, strikes }: Message,
+    delivery: InFlight,
+    after: Promise<unknown>[],
+  ): Promise<Result> {
     const id = randomUUID();
-    const delivery: InFlight = { runId: run.id, waits: 0, wasLetDown: false };
     const { code, workflow } = run.journal.manifest.body;
     this.#inFlight.set(id, delivery);
     try {
+      if (after.length > 0) await Promise.all(after);
       const outcome = await this.#hosts.deliver(code, {
         id,
         messageId,

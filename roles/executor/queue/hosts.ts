@@ -30,6 +30,12 @@ export class Hosts extends EventEmitter<{ available: [] }> {
     return lane === BUNDLE_LANE ? this.#workers !== undefined : this.#apps.has(lane);
   }
 
+  /** Whether the code can run here. A bundle is fetched and loaded first, and throws if that fails. */
+  async prepare(code: Code): Promise<boolean> {
+    if (code.type === 'bundle') await this.#workers?.use(code, () => Promise.resolve());
+    return this.serves(laneOf(code));
+  }
+
   /** Returns the function that detaches it. */
   attach(deployment: string, host: AppHost): () => void {
     const lane = appLane(deployment);

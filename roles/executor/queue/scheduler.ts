@@ -50,6 +50,7 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
     this.#parts = parts;
     parts.deliveries.on('slot', () => this.#pumpSoon());
     parts.node.health.on('change', () => this.#pumpSoon());
+    parts.runs.on('evicted', (runId) => this.#drop(runId));
     const waiting = (): number => this.#turns.size + this.backlog.total;
     new Gauge({
       name: 'freehold_waiting_runs',
@@ -112,7 +113,25 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
     this.#turns.clear();
   }
 
+  /** Should the run come back in a later epoch, a replay makes its messages again. */
+  #drop(runId: string): void {
+    const { agenda, deliveries } = this.#parts;
+    const mailbox = this.#mailboxes.get(runId);
+    if (!mailbox) return;
+    mailbox.clear();
+    this.#mailboxes.delete(runId);
+    this.#turns.delete(mailbox);
+    deliveries.fence(runId);
+    agenda.deactivate(runId, undefined, undefined);
+  }
+
+  #isCurrent(mailbox: Mailbox): boolean {
+    return this.#mailboxes.get(mailbox.run.id) === mailbox && !this.#parts.node.closing.aborted;
+  }
+
   #mailboxOf(run: OpenRun, hasWaited = false): Mailbox {
+    // One that is in no list takes messages and delivers none.
+    if (!run.journal.isLed) return new Mailbox(run);
     const existing = this.#mailboxes.get(run.id);
     if (existing) return existing;
     const mailbox = new Mailbox(run);
@@ -149,8 +168,8 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
   }
 
   #schedule(mailbox: Mailbox, message: Message, hasWaited = false): void {
-    const { node, hosts } = this.#parts;
-    if (node.closing.aborted) return;
+    const { hosts } = this.#parts;
+    if (!this.#isCurrent(mailbox)) return;
     const isDue = message.dueAtMs <= Date.now();
     const mayWaitHere =
       hasWaited || mailbox.isBusy || message.failures > 0 || this.#turns.size < MAX_READY_RUNS / 2;
@@ -202,7 +221,7 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
       delayMs = Math.min(FIRST_RETRY_MS * 2 ** message.failures++, MAX_RETRY_MS);
       if (result.isRunsFault) message.strikes++;
       const fields = { runId: mailbox.run.id, code: result.error.code, retryInMs: delayMs };
-      if (!node.closing.aborted) node.log.warn(fields, `A delivery failed: ${result.error.message}`);
+      if (this.#isCurrent(mailbox)) node.log.warn(fields, `A delivery failed: ${result.error.message}`);
     } else if (result.outcome.timeoutSeconds !== undefined) {
       delayMs = result.outcome.timeoutSeconds * 1000;
       message.failures = message.strikes = 0;
@@ -223,8 +242,8 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
   /** Parks a run that has nothing to do soon, or nobody to do it. */
   #review(mailbox: Mailbox): void {
     mailbox.version++;
-    if (mailbox.run.view.end) mailbox.clear();
-    if (mailbox.isBusy || this.#parts.node.closing.aborted) return;
+    if (mailbox.run.view.end || mailbox.run.journal.halt) mailbox.clear();
+    if (mailbox.isBusy || !this.#isCurrent(mailbox)) return;
     const waitMs = mailbox.nextDueAtMs - Date.now();
     const staysActive = (waitMs > 0 && waitMs <= PARK_AFTER_MS) || mailbox.hasFailingMessage;
     if (staysActive && this.#parts.hosts.serves(mailbox.lane)) return;
@@ -234,10 +253,10 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
   }
 
   async #park(mailbox: Mailbox): Promise<void> {
-    const { node, runs, agenda, endings } = this.#parts;
+    const { runs, agenda, endings } = this.#parts;
     const { run, lane, version } = mailbox;
     const [previous] = await Promise.all([agenda.appointmentOf(run.id), run.journal.durable()]);
-    if (mailbox.version !== version || node.closing.aborted) return;
+    if (mailbox.version !== version || !this.#isCurrent(mailbox)) return;
 
     const nowMs = Date.now();
     const standing = mailbox.hasReplayed || run.view.end ? undefined : previous;

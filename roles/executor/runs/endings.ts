@@ -1,4 +1,3 @@
-import { purgesUserDataOnFinish } from '@workflow/world';
 import type { Journals } from '../../../core/journal/journals.ts';
 import { Notices, type Watch } from '../../../core/node/notices.ts';
 import type { HookTokens } from './hook-tokens.ts';
@@ -27,10 +26,11 @@ export class Endings {
     for (const hook of view.hooks.values()) {
       if (!hook.disposal && !view.holdsToken(hook, Date.now())) this.#tokens.remove({ run, hook });
     }
-    if (!journal.sealer.isErased && purgesUserDataOnFinish(Object.fromEntries(view.attributes))) {
+    if (journal.isLed && journal.owesAfterEnd()) {
       this.#runs.forgetSummary(run);
       this.#journals.erasePayloads(journal);
     }
+    journal.noteEnd();
     this.#notices.notify(run.id);
   }
 }

@@ -4,38 +4,61 @@ import {
   SPEC_VERSION_SUPPORTS_SLOT_IDENTITY,
   validateAttributeChanges,
 } from '@workflow/world';
+import { z } from 'zod';
+import type { Circle } from '../../../core/coordination/circle.ts';
 import type { Genesis } from '../../../core/journal/journals.ts';
 import { randomBytes } from '../../../core/keys/cipher.ts';
-import type { Identity } from '../../../core/keys/identity.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
+import { validate } from '../../../core/node/http.ts';
 import { toUtf8 } from '../../../core/protocol/bytes.ts';
 import { sorted } from '../../../core/protocol/codec.ts';
 import { CONTRACT } from '../../../core/protocol/hash.ts';
 import { type Code, type Policy, signManifest, type Vm } from '../../../core/protocol/manifest.ts';
+import { ackThreshold } from '../../../core/protocol/roster.ts';
+import { ACK_ATTRIBUTE, ackSetting, assertReachable } from '../ack-levels.ts';
+import type { Term } from '../circle/term.ts';
+import type { ExecutorSettings } from '../config.ts';
 import { checkAttributes, Payloads } from './transitions.ts';
 
-const RUN_ID = /^wrun_[0-7][0-9A-HJKMNP-TV-Z]{25}$/;
+export const HAS_QUICKJS = parseInt(process.versions.node) >= 22;
+export const RUN_ID = /^wrun_[0-7][0-9A-HJKMNP-TV-Z]{25}$/;
 const MAX_CONTEXT_BYTES = 64 * 1024;
 const SALT_BYTES = 16;
 
-/** The policy of a circle of one: this node stores, checkpoints and amends alone. */
-function solePolicy(executor: Uint8Array): Policy {
-  return {
-    ack: { type: 'local' },
-    faultyWitnesses: 0,
-    availability: 'best-effort',
-    liveness: { graceMs: 5000, windowMs: 10_000, cooldownMs: 30_000 },
-    readiness: 'declaration',
-    checkpoint: { cosigners: [executor], quorum: 1 },
-    amendment: { signers: [executor], quorum: 1 },
-    retentionMs: null,
-  };
+export interface Founder {
+  circle: Circle;
+  term: Term;
+  settings: Pick<ExecutorSettings, 'vm' | 'ack' | 'faulty_witnesses'>;
+  liveness: Policy['liveness'];
 }
 
-export interface Founder {
-  identity: Identity;
-  /** For runs whose starter names no VM. */
-  defaultVm: Vm;
+function policyFor(attribute: string | undefined, { circle, settings, liveness }: Founder): Policy {
+  const asked = z.object({ [ACK_ATTRIBUTE]: ackSetting.optional() });
+  const ack = validate(asked, { [ACK_ATTRIBUTE]: attribute })[ACK_ATTRIBUTE] ?? settings.ack;
+  const faultyWitnesses = settings.faulty_witnesses;
+  assertReachable(ack, circle);
+  if (faultyWitnesses > 0 && ack.type !== 'finalized')
+    throw new FreeholdError(
+      'REQUEST_INVALID',
+      'This executor allows for lying witnesses, so every run is finalized.',
+    );
+  const witnesses = circle.witnesses.length;
+  if (faultyWitnesses > 0 && ackThreshold(witnesses, faultyWitnesses) > witnesses)
+    throw new FreeholdError(
+      'CONFIG_INVALID',
+      `faulty_witnesses = ${faultyWitnesses} needs more witnesses than the circle's ${witnesses}.`,
+    );
+  const self = [circle.keyPair.publicKey];
+  return {
+    ack,
+    faultyWitnesses,
+    availability: 'best-effort',
+    liveness,
+    readiness: 'declaration',
+    checkpoint: { cosigners: self, quorum: 1 },
+    amendment: { signers: self, quorum: 1 },
+    retentionMs: null,
+  };
 }
 
 /** Checks a request for a run, and returns the maker of its first entry. */
@@ -43,7 +66,7 @@ export function genesisOf(
   runId: string,
   request: RunCreatedEventRequest,
   code: Code,
-  { identity, defaultVm }: Founder,
+  founder: Founder,
 ): Genesis {
   const { specVersion = SPEC_VERSION_CURRENT, eventData } = request;
   const {
@@ -61,8 +84,8 @@ export function genesisOf(
       `The run asks for SDK spec ${specVersion}, and this release speaks ${known}.`,
     );
   }
-  const vm = (executionContext.workflowVm ?? defaultVm) as Vm;
-  if (vm === 'quickjs' && code.type === 'bundle' && parseInt(process.versions.node) < 22) {
+  const vm = (executionContext.workflowVm ?? founder.settings.vm) as Vm;
+  if (vm === 'quickjs' && code.type === 'bundle' && !HAS_QUICKJS) {
     throw new FreeholdError(
       'FORMAT_UNSUPPORTED',
       'The QuickJS engine needs Node 22 or newer on the executor.',
@@ -77,12 +100,13 @@ export function genesisOf(
   }
   const attributes = Object.entries(eventData.attributes ?? {}).map(([key, value]) => ({ key, value }));
   checkAttributes(() => validateAttributeChanges(attributes, { allowReservedAttributes }));
+  const policy = policyFor(eventData.attributes?.[ACK_ATTRIBUTE], founder);
 
   return async (genesisKey, sealer) => {
-    const { keyPair, circle } = identity;
+    const { keyPair, id: circle } = founder.circle;
     const payloads = new Payloads(sealer);
     const manifest = signManifest(
-      { runId, genesisKey, term: 0, circle, failover: [], policy: solePolicy(keyPair.publicKey) },
+      { runId, genesisKey, term: founder.term.value, circle, failover: [], policy },
       {
         salt: randomBytes(SALT_BYTES),
         contract: CONTRACT,

@@ -1,5 +1,6 @@
+import { EventEmitter } from 'node:events';
 import type { Scan, Table, Tables } from '../../../core/journal/tables.ts';
-import { KeyedLock } from '../../../core/node/keyed-lock.ts';
+import { codeOf } from '../../../core/node/errors.ts';
 import { toHex, toUtf8 } from '../../../core/protocol/bytes.ts';
 import { type Infer, struct, versioned } from '../../../core/protocol/codec.ts';
 import { keyedDigest } from '../../../core/protocol/hash.ts';
@@ -20,17 +21,17 @@ export interface Holder {
 }
 
 /**
- * Finds hooks by token and by id. Rows are written ahead of the journal and deleted behind it, so they
- * may be too many but never too few, and each is checked against the journal before it is believed.
+ * Finds the hooks of the runs led here, by token and by id. Rows are written ahead of the journal and deleted
+ * behind it, so they may be too many but never too few, and each is checked against the journal before it is believed.
  */
-export class HookTokens {
+export class HookTokens extends EventEmitter<{ released: [Holder] }> {
   readonly #runs: OpenRuns;
   readonly #key: Uint8Array;
   readonly #byToken: Table<HookRow>;
   readonly #byId: Table<HookRow>;
-  readonly #claims = new KeyedLock();
 
   constructor(tables: Tables, runs: OpenRuns, hookKey: Uint8Array) {
+    super();
     this.#runs = runs;
     this.#key = hookKey;
     this.#byToken = tables.table('index/hook-token', hookRow);
@@ -53,11 +54,7 @@ export class HookTokens {
     const row = { runId: run.id, hookId: hook.open.op.id };
     this.#byToken.delete(tokenRowKey(hook, row));
     this.#byId.delete(idRowKey(row));
-  }
-
-  /** Like `withHolder`, and no other claim on the token runs meanwhile. */
-  claim<T>(tokenHash: Uint8Array, task: (holder: Holder | undefined) => Promise<T>): Promise<T> {
-    return this.#claims.run(toHex(tokenHash), () => this.withHolder(tokenHash, task));
+    this.emit('released', { run, hook });
   }
 
   async withHolder<T>(tokenHash: Uint8Array, task: (holder: Holder | undefined) => Promise<T>): Promise<T> {
@@ -85,22 +82,40 @@ export class HookTokens {
     return this.#byId.scan(scan);
   }
 
-  /** Lends `task` the first candidate that holds its token. What it is told, either way, is durable. */
+  /** Lends `task` the first candidate that holds its token here. What it is told, either way, is durable. */
   async withFirstHolder<T>(rows: HookRow[], task: (holder: Holder | undefined) => Promise<T>): Promise<T> {
     for (const row of rows) {
-      const run = await this.#runs.acquire(row.runId);
+      const run = await this.#runs.acquire(row.runId).catch((error: unknown) => {
+        if (codeOf(error) !== 'NOT_LEADER') throw error;
+      });
       if (!run) continue;
       try {
-        const hook = run.view.hooks.get(row.hookId);
-        const holds = hook && run.view.holdsToken(hook, Date.now());
-        await run.journal.durable();
-        if (holds) return await task({ run, hook });
-        if (hook) this.remove({ run, hook });
+        const holder = run.journal.isLed ? await this.#holderIn(run, row) : undefined;
+        if (holder) return await task(holder);
       } finally {
         this.#runs.release(run);
       }
     }
     return task(undefined);
+  }
+
+  /** For a hook that a claim points to, whether or not it has a row. */
+  async withHolderOf<T>(row: HookRow, task: (holder: Holder | undefined) => Promise<T>): Promise<T> {
+    const run = await this.#runs.acquire(row.runId);
+    try {
+      return await task(run && (await this.#holderIn(run, row)));
+    } finally {
+      if (run) this.#runs.release(run);
+    }
+  }
+
+  async #holderIn(run: OpenRun, { hookId }: HookRow): Promise<Holder | undefined> {
+    const hook = run.view.hooks.get(hookId);
+    const holds = hook && run.view.holdsToken(hook, Date.now());
+    await run.journal.durable();
+    if (holds) return { run, hook };
+    if (hook) this.remove({ run, hook });
+    return undefined;
   }
 }
 

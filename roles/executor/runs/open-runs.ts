@@ -1,7 +1,8 @@
-import { type WorkflowRun, WorkflowRunBaseSchema } from '@workflow/world';
-import { Gauge } from 'prom-client';
+import { EventEmitter } from 'node:events';
+import { purgesUserDataOnFinish, type WorkflowRun, WorkflowRunBaseSchema } from '@workflow/world';
+import { Counter, Gauge } from 'prom-client';
 import type { Journal } from '../../../core/journal/journal.ts';
-import type { Genesis, Journals } from '../../../core/journal/journals.ts';
+import { type Genesis, type Journals, notLedHere } from '../../../core/journal/journals.ts';
 import type { Store } from '../../../core/journal/store.ts';
 import { Streams } from '../../../core/journal/streams.ts';
 import type { Table } from '../../../core/journal/tables.ts';
@@ -27,10 +28,15 @@ export interface OpenRun {
 const runNotFound = (runId: string): FreeholdError =>
   new FreeholdError('RUN_NOT_FOUND', `There is no run ${JSON.stringify(runId)}.`);
 
+function runOf(journal: Journal, view: RunView): OpenRun {
+  journal.owesAfterEnd = () =>
+    !journal.sealer.isErased && purgesUserDataOnFinish(Object.fromEntries(view.attributes));
+  return { id: journal.runId, journal, view, streams: new Streams(journal, view.streams) };
+}
+
 /** The runs in memory. A run is open while anyone holds it, and a little longer; a dormant one costs only disk. */
-export class OpenRuns {
+export class OpenRuns extends EventEmitter<{ evicted: [runId: string] }> {
   readonly #node: Node;
-  readonly #store: Store;
   readonly #journals: Journals;
   /** A closed run without its payloads. Deleted ahead of any append, so one that exists is exact. */
   readonly #summaries: Table<string>;
@@ -40,15 +46,22 @@ export class OpenRuns {
   /** Opening, creating and closing a run never overlap. */
   readonly #transitions = new KeyedLock();
   readonly #closing = new Set<Promise<void>>();
+  readonly #recorded: Counter<'type'>;
   readonly #sweeper: NodeJS.Timeout;
   #isClosed = false;
 
   constructor(node: Node, store: Store, journals: Journals) {
+    super();
     this.#node = node;
-    this.#store = store;
     this.#journals = journals;
     this.#summaries = store.tables.table('index/summary', summaryJson);
     this.#sweeper = setInterval(() => this.#sweep(), IDLE_MS / 2).unref();
+    this.#recorded = new Counter({
+      name: 'freehold_entries_total',
+      help: 'SDK events recorded, by entry type.',
+      labelNames: ['type'],
+      registers: [node.metrics],
+    });
     const open = this.#open;
     new Gauge({
       name: 'freehold_open_runs',
@@ -70,6 +83,18 @@ export class OpenRuns {
     }
   }
 
+  /** Lends `task` another executor's run as it stands now. */
+  async useCopy<T>(runId: string, task: (copy: OpenRun) => Promise<T>): Promise<T> {
+    const view = new RunView();
+    const journal = await this.#journals.openCopy(runId, (entry) => view.observe(entry));
+    if (!journal) throw runNotFound(runId);
+    return task(runOf(journal, view));
+  }
+
+  isOpen(runId: string): boolean {
+    return this.#open.has(runId);
+  }
+
   /** The caller releases the run. */
   async acquire(runId: string): Promise<OpenRun | undefined> {
     return this.#hold(runId) ?? this.#transitions.run(runId, () => this.#holdOrLoad(runId));
@@ -86,7 +111,7 @@ export class OpenRuns {
       if (existing) return { run: existing, created: false };
       const view = new RunView();
       const run = this.#admit(
-        await this.#journals.create(runId, genesis, (entry) => view.observe(entry)),
+        await this.#journals.create(runId, genesis, (entry) => this.#record(view, entry)),
         view,
       );
       onCreate(run);
@@ -96,12 +121,12 @@ export class OpenRuns {
 
   /** Adds a hold on a run that the caller already holds. */
   retain(run: OpenRun): void {
-    this.#hold(run.id);
+    if (this.#open.get(run.id)?.run === run) this.#hold(run.id);
   }
 
   release(run: OpenRun): void {
     const slot = this.#open.get(run.id);
-    if (!slot || --slot.holders > 0) return;
+    if (slot?.run !== run || --slot.holders > 0) return;
     this.#idle.set(run.id, performance.now());
     if (this.#idle.size > MAX_IDLE_RUNS) this.#sweep();
   }
@@ -110,6 +135,13 @@ export class OpenRuns {
   async summaryOf(runId: string): Promise<WorkflowRun | undefined> {
     const json = this.#open.has(runId) ? undefined : await this.#summaries.get(runId);
     return json === undefined ? undefined : (WorkflowRunBaseSchema.parse(JSON.parse(json)) as WorkflowRun);
+  }
+
+  /** For a run whose epoch is over. Those who still hold it find that it takes no more. */
+  evict(runId: string): void {
+    this.#close(runId, false);
+    this.#summaries.delete(runId);
+    this.emit('evicted', runId);
   }
 
   /** For a change that appends nothing. */
@@ -138,25 +170,33 @@ export class OpenRuns {
     this.#node.health.assertIntact();
 
     const view = new RunView();
-    let isSummarised = false;
+    let [isLoaded, isSummarised] = [false, true];
     const journal = await this.#journals.open(runId, (entry: Entry) => {
+      if (!isLoaded) return view.observe(entry);
       if (isSummarised) this.#summaries.delete(runId);
       isSummarised = false;
-      view.observe(entry);
+      this.#record(view, entry);
     });
-    isSummarised = true;
+    isLoaded = true;
     return journal && this.#admit(journal, view);
   }
 
+  #record(view: RunView, entry: Entry): void {
+    view.observe(entry);
+    if (view.events.at(-1) === entry) this.#recorded.inc({ type: entry.op.type });
+  }
+
   #admit(journal: Journal, view: RunView): OpenRun {
-    const run = {
-      id: journal.runId,
-      journal,
-      view,
-      streams: new Streams(this.#store, journal, view.streams),
-    };
+    const run = runOf(journal, view);
     this.#open.set(run.id, { run, holders: 1 });
-    return run;
+    if (journal.isCopy) return run;
+    const evict = (): unknown => this.#open.get(run.id)?.run === run && this.evict(run.id);
+    if (journal.isLed) {
+      journal.writer.onFenced = evict;
+      return run;
+    }
+    evict();
+    throw notLedHere(run.id);
   }
 
   #sweep(): void {
@@ -166,7 +206,7 @@ export class OpenRuns {
     }
   }
 
-  #close(runId: string): void {
+  #close(runId: string, summarises = true): void {
     const run = this.#open.get(runId)?.run;
     this.#open.delete(runId);
     this.#idle.delete(runId);
@@ -174,7 +214,8 @@ export class OpenRuns {
     const closed = this.#transitions.run(runId, async () => {
       try {
         await run.journal.close();
-        this.#summaries.put(runId, JSON.stringify(await new Presenter(run, 'none').run()));
+        const summary = summarises && JSON.stringify(await new Presenter(run, 'none').run());
+        if (summary && (run.journal.isLed || run.view.end)) this.#summaries.put(runId, summary);
       } catch (error) {
         this.#node.log.debug({ runId, reason: messageOf(error) }, 'A run was closed without a summary.');
       }

@@ -11,6 +11,10 @@ export function limitOf(pagination: Pagination, fallback = DEFAULT_PAGE_ITEMS): 
   return pagination?.limit === undefined ? fallback : Math.min(pagination.limit, MAX_PAGE_ITEMS);
 }
 
+export function newestFirst(pagination: Pagination): Pagination {
+  return { ...pagination, sortOrder: pagination?.sortOrder ?? 'desc' };
+}
+
 /** The bytes of payload in an entity or an event. */
 export function payloadBytes(item: object): number {
   let total = 0;

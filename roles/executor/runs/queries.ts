@@ -5,35 +5,19 @@ import {
   type WorkflowRun,
 } from '@workflow/world';
 import type { Pagination, Params, ResolveData, Results } from '../../../core/engine/world/calls.ts';
-import type { Journals } from '../../../core/journal/journals.ts';
-import type { Scan } from '../../../core/journal/tables.ts';
-import { codeOf, FreeholdError, messageOf } from '../../../core/node/errors.ts';
-import type { Logger } from '../../../core/node/node.ts';
+import { FreeholdError } from '../../../core/node/errors.ts';
 import type { Entry } from '../../../core/protocol/entry.ts';
 import type { Endings } from './endings.ts';
-import type { Holder, HookTokens } from './hook-tokens.ts';
 import type { OpenRun, OpenRuns } from './open-runs.ts';
-import { limitOf, PAGE_BYTES, pageOf, payloadBytes, slotOf, slotsAfter } from './paging.ts';
+import { limitOf, newestFirst, pageOf, slotOf, slotsAfter } from './paging.ts';
 import { Presenter } from './presenter.ts';
-import { hookNotFound } from './transitions.ts';
-
-/** A filtered listing gives up its turn after this many rows, and returns a cursor to go on from. */
-const MAX_ROWS_SCANNED = 10_000;
-const SCAN_ROWS = 100;
 
 export interface QueryParts {
-  log: Logger;
-  journals: Journals;
   runs: OpenRuns;
-  tokens: HookTokens;
   endings: Endings;
 }
 
-export type RunFilter = Omit<Params<'runs.list'>, 'workflowName'> & {
-  isWanted?: (workflowName: string) => boolean;
-};
-
-/** Reads runs and their parts. Nothing is returned before it is durable. */
+/** Reads the runs that are held here. Nothing is returned before it is durable. */
 export class Queries {
   readonly #parts: QueryParts;
 
@@ -73,31 +57,6 @@ export class Queries {
     }
   }
 
-  listRuns({
-    status,
-    isWanted,
-    pagination,
-    resolveData,
-  }: RunFilter): Promise<PaginatedResponse<WorkflowRun>> {
-    const rows = async (scan: Scan): Promise<{ key: string }[]> =>
-      (await this.#parts.journals.ids(scan)).map((key) => ({ key }));
-    return scanPage(rows, newestFirst(pagination), async ({ key: runId }) => {
-      try {
-        const run = await this.getRun({ runId, resolveData: 'none' });
-        if (!(status?.includes(run.status) ?? true) || !(isWanted?.(run.workflowName) ?? true))
-          return undefined;
-        return resolveData === 'none' ? run : await this.getRun({ runId, resolveData });
-      } catch (error) {
-        // One damaged journal must not hide every other run. Asking for it by id gives the error.
-        if (!/^(RUN_NOT_FOUND|JOURNAL_CORRUPT|(BLOCK|BLOB|KEY)_UNAVAILABLE)$/.test(codeOf(error) ?? ''))
-          throw error;
-        if (codeOf(error) !== 'RUN_NOT_FOUND')
-          this.#parts.log.error({ runId, code: codeOf(error) }, messageOf(error));
-        return undefined;
-      }
-    });
-  }
-
   getStep({ runId, stepId, resolveData }: Params<'steps.get'>): Promise<Results['steps.get']> {
     return this.read(runId, resolveData, (presenter, { view }) => {
       const step = view.steps.get(stepId);
@@ -135,32 +94,11 @@ export class Queries {
     );
   }
 
-  getHook({ hookId, resolveData }: Params<'hooks.get'>): Promise<Results['hooks.get']> {
-    return this.#parts.tokens.withHook(hookId, (holder) => presentHook(holder, resolveData));
-  }
-
-  async getHookByToken({
-    token,
+  listHooksOf({
+    runId,
+    pagination,
     resolveData,
-  }: Params<'hooks.getByToken'>): Promise<Results['hooks.getByToken']> {
-    const { tokens } = this.#parts;
-    // An erased run no longer knows the token that it retains.
-    return {
-      ...(await tokens.withHolder(tokens.hash(token), (holder) => presentHook(holder, resolveData))),
-      token,
-    };
-  }
-
-  listHooks({ runId, pagination, resolveData }: Params<'hooks.list'>): Promise<Results['hooks.list']> {
-    const { tokens } = this.#parts;
-    if (runId === undefined) {
-      return scanPage(
-        (scan) => tokens.candidates(scan),
-        pagination,
-        ({ value }) =>
-          tokens.withFirstHolder([value], async (holder) => holder && presentHook(holder, resolveData)),
-      );
-    }
+  }: Params<'hooks.list'> & { runId: string }): Promise<Results['hooks.list']> {
     return this.read(runId, resolveData, (presenter, run) =>
       pageOfEntries(run, pagination, limitOf(pagination), ({ op }) => {
         const hook = op.type === 'hook.await' && run.view.hooks.get(op.id);
@@ -168,15 +106,6 @@ export class Queries {
       }),
     );
   }
-}
-
-function newestFirst(pagination: Pagination): Pagination {
-  return { ...pagination, sortOrder: pagination?.sortOrder ?? 'desc' };
-}
-
-function presentHook(holder: Holder | undefined, resolveData: ResolveData): Promise<Results['hooks.get']> {
-  if (!holder) return Promise.reject(hookNotFound());
-  return new Presenter(holder.run, resolveData).hook(holder.hook);
 }
 
 function pageOfEntries<T extends object>(
@@ -187,28 +116,4 @@ function pageOfEntries<T extends object>(
 ): Promise<PaginatedResponse<T>> {
   const slots = slotsAfter(slotOf(pagination?.cursor), events.length, pagination?.sortOrder === 'desc');
   return pageOf(slots, limit, (slot) => present(events[slot - 1] as Entry, slot));
-}
-
-/** One page across runs, from a table whose keys are the cursors. `present` returns undefined to skip a row. */
-async function scanPage<Row extends { key: string }, T extends object>(
-  scan: (scan: Scan) => Promise<Row[]>,
-  pagination: Pagination,
-  present: (row: Row) => Promise<T | undefined>,
-): Promise<PaginatedResponse<T>> {
-  const data: T[] = [];
-  let bytes = 0;
-  let cursor = pagination?.cursor ?? undefined;
-  for (let scanned = 0; scanned < MAX_ROWS_SCANNED; scanned += SCAN_ROWS) {
-    const rows = await scan({ after: cursor, reverse: pagination?.sortOrder === 'desc', limit: SCAN_ROWS });
-    for (const row of rows) {
-      const item = await present(row);
-      if (item && (data.length === limitOf(pagination) || bytes >= PAGE_BYTES))
-        return { data, cursor: cursor ?? null, hasMore: true };
-      if (item) data.push(item);
-      bytes += item ? payloadBytes(item) : 0;
-      cursor = row.key;
-    }
-    if (rows.length < SCAN_ROWS) return { data, cursor: null, hasMore: false };
-  }
-  return { data, cursor: cursor ?? null, hasMore: true };
 }

@@ -6,17 +6,19 @@ import type {
   EventResult,
   RunCreatedEventRequest,
 } from '@workflow/world';
-import { Counter } from 'prom-client';
 import type { Params } from '../../../core/engine/world/calls.ts';
 import type { Genesis } from '../../../core/journal/journals.ts';
 import { ERRORS, FreeholdError } from '../../../core/node/errors.ts';
 import type { Node } from '../../../core/node/node.ts';
-import type { Op, Operation } from '../../../core/protocol/entry.ts';
+import type { Operation } from '../../../core/protocol/entry.ts';
+import type { AckLevel } from '../../../core/protocol/manifest.ts';
+import { assertReachable } from '../ack-levels.ts';
+import type { HookDirectory } from '../circle/hook-directory.ts';
 import type { Deployments } from '../deployments.ts';
 import type { Scheduler } from '../queue/scheduler.ts';
 import type { Endings } from './endings.ts';
 import { type Founder, genesisOf } from './genesis.ts';
-import type { Holder, HookTokens } from './hook-tokens.ts';
+import type { HookTokens } from './hook-tokens.ts';
 import type { OpenRun, OpenRuns } from './open-runs.ts';
 import { eventsBetween, slotOf } from './paging.ts';
 import { Presenter } from './presenter.ts';
@@ -82,6 +84,7 @@ export interface RecorderParts extends Founder {
   node: Node;
   runs: OpenRuns;
   tokens: HookTokens;
+  directory: HookDirectory;
   endings: Endings;
   scheduler: Scheduler;
   deployments: Deployments;
@@ -91,16 +94,9 @@ export interface RecorderParts extends Founder {
 /** The only writer of SDK events: decides, appends, waits for the disk where it must, and answers. */
 export class Recorder {
   readonly #parts: RecorderParts;
-  readonly #recorded: Counter<'type'>;
 
   constructor(parts: RecorderParts) {
     this.#parts = parts;
-    this.#recorded = new Counter({
-      name: 'freehold_entries_total',
-      help: 'SDK events recorded, by entry type.',
-      labelNames: ['type'],
-      registers: [parts.node.metrics],
-    });
   }
 
   async create(params: Params<'events.create'>, writer: Writer): Promise<EventResult> {
@@ -119,20 +115,20 @@ export class Recorder {
 
       const presenter = new Presenter(run, params.resolveData, payloads.known);
       const result: EventResult = await this.#outcome(run, presenter, event, slot);
-      if (event.eventType === 'step_started' && appended > 1) result.stepCreated = true;
+      if (event.eventType === 'step_started' && appended.length > 1) result.stepCreated = true;
 
       // The log that a replay is missing: all of it, what came after its cursor, or the slots it was bumped over.
       const preloads = event.eventType === 'run_started' && !params.skipPreload;
       const [after, last] =
         preloads || sinceSlot !== undefined
           ? [sinceSlot ?? 0, run.view.events.length]
-          : [params.eventCount, slot - appended];
+          : [params.eventCount, slot - appended.length];
       if (after !== undefined && (after < last || sinceSlot !== undefined)) {
         const { data, cursor, hasMore } = await eventsBetween(presenter, after, last);
         Object.assign(result, { events: data, cursor: cursor ?? String(after), hasMore });
       }
 
-      if (!(writer.isOwnDelivery && PIPELINED.has(event.eventType))) await this.#settle(run, event);
+      if (!(writer.isOwnDelivery && PIPELINED.has(event.eventType))) await this.#settle(run, appended);
       return result;
     });
   }
@@ -152,6 +148,7 @@ export class Recorder {
       );
       const presenter = new Presenter(run, resolveData, payloads.known);
       const refused = new Set<string | undefined>();
+      const appended: Operation[] = [];
 
       writer.assertCurrent();
       run.journal.reserve(events.length);
@@ -161,7 +158,9 @@ export class Recorder {
           // Whoever lost the race to create a step must not start it either.
           if (refused.has(event.correlationId))
             throw new FreeholdError('CONFLICT', `${event.correlationId} has already been created.`);
-          ({ slot } = this.#commit(run, event, decide(run.view, Date.now()), writer));
+          const committed = this.#commit(run, event, decide(run.view, Date.now()), writer);
+          appended.push(...committed.appended);
+          slot = committed.slot;
         } catch (thrown) {
           const { code, message } = FreeholdError.from(thrown);
           refused.add(event.correlationId);
@@ -169,7 +168,7 @@ export class Recorder {
         }
         return { status: 200, ...(await this.#outcome(run, presenter, event, slot)) };
       });
-      const [answers] = await Promise.all([Promise.all(results), this.#settle(run)]);
+      const [answers] = await Promise.all([Promise.all(results), this.#settle(run, appended)]);
       return { results: answers };
     });
   }
@@ -194,7 +193,6 @@ export class Recorder {
         : undefined;
       await run.journal.durable();
       if (!outcome) throw new FreeholdError('CONFLICT', `The run ${runId} already exists.`);
-      this.#recorded.inc({ type: 'run.start' });
       return outcome;
     } finally {
       runs.release(run);
@@ -207,73 +205,57 @@ export class Recorder {
     payloads: Payloads,
     writer: Writer,
   ): Promise<Committed> {
-    const { tokens } = this.#parts;
+    const { tokens, directory } = this.#parts;
     const hook = await prepareHook(event, tokens.hash(event.eventData.token), payloads);
-    return tokens.claim(hook.tokenHash, async (holder) => {
-      const { id, argsHash, token } = hook;
-      assertNewCall(run.view, id);
-      writer.assertCurrent();
-      if (holder && !event.eventData.force) {
-        return this.#commit(
-          run,
-          event,
-          { append: [{ type: 'hook.conflict', id, argsHash, token, holder: holder.run.id }] },
-          writer,
-        );
-      }
-      const takenFrom = holder ? await this.#takeToken(holder, { runId: run.id, hookId: id }) : null;
-      assertNewCall(run.view, id);
-      const committed = this.#commit(run, event, { append: [{ ...hook, takenFrom }] }, writer);
-      const created = run.view.hooks.get(id);
-      if (created) tokens.add({ run, hook: created });
-      return committed;
+    const { id, argsHash, token, tokenHash } = hook;
+    const commit = (op: Operation): Committed => this.#commit(run, event, { append: [op] }, writer);
+    return directory.claim({
+      run,
+      hookId: id,
+      tokenHash,
+      force: event.eventData.force ?? false,
+      assertWanted() {
+        assertNewCall(run.view, id);
+        writer.assertCurrent();
+      },
+      onLost: ({ runId }) => commit({ type: 'hook.conflict', id, argsHash, token, holder: runId }),
+      onWon(takenFrom) {
+        const committed = commit({ ...hook, takenFrom });
+        const created = run.view.hooks.get(id);
+        if (created) tokens.add({ run, hook: created });
+        return committed;
+      },
     });
-  }
-
-  /** The holder loses the token durably before the claimant gets it, so no payload can reach both. */
-  async #takeToken(
-    { run, hook }: Holder,
-    takenBy: { runId: string; hookId: string },
-  ): Promise<Op<'hook.await'>['takenFrom']> {
-    const hookId = hook.open.op.id;
-    if (!run.view.end && !run.view.hooks.get(hookId)?.disposal) {
-      this.#append(run, { type: 'hook.dispose', id: hookId, takenBy });
-      this.#parts.scheduler.wake(run);
-    }
-    await run.journal.durable();
-    this.#parts.tokens.remove({ run, hook });
-    return { runId: run.id, hookId, workflow: run.journal.manifest.body.workflow };
   }
 
   /** Appends, and in the same tick queues the run, so that no crash can keep the one without the other. */
   #commit(run: OpenRun, { eventType }: AnyEventRequest, decision: Decision, writer: Writer): Committed {
-    const { scheduler, maxEvents } = this.#parts;
+    const { circle, scheduler, maxEvents } = this.#parts;
     writer.assertCurrent();
-    if ('repeats' in decision) return { slot: decision.repeats, appended: 0 };
+    if ('repeats' in decision) return { slot: decision.repeats, appended: [] };
     // A run's own deliveries are held to the limit by the SDK, which fails the run with a clear error.
     if (run.view.events.length >= maxEvents && !writer.isOwnDelivery && !OUTCOMES.has(eventType)) {
       throw new FreeholdError('LIMIT_EXCEEDED', `The run has reached the limit of ${maxEvents} events.`);
     }
-    for (const op of decision.append) this.#append(run, op);
+    for (const level of levelsFor(run, decision.append)) assertReachable(level, circle);
+    for (const op of decision.append) run.journal.append(op);
 
     const [op] = decision.append;
     const resume = op?.type === 'hook.receive' ? op.resume : null;
     // The SDK follows a payload with a message under this key, but its sender may die first.
     if (resume) scheduler.wake(run, `hook-${resume.id}`);
     else if (op?.type === 'run.end' || (INPUTS.has(eventType) && !writer.isOwnDelivery)) scheduler.wake(run);
-    return { slot: run.view.events.length, appended: decision.append.length };
+    return { slot: run.view.events.length, appended: decision.append };
   }
 
-  #append(run: OpenRun, op: Operation): void {
-    run.journal.append(op);
-    this.#recorded.inc({ type: op.type });
-  }
-
-  async #settle(run: OpenRun, event?: AnyEventRequest): Promise<void> {
+  async #settle(run: OpenRun, appended: Operation[]): Promise<void> {
     const hasEnded = run.view.end !== undefined;
-    await run.journal.durable();
-    const disposed = event?.eventType === 'hook_disposed' && run.view.hooks.get(event.correlationId);
-    if (disposed) this.#parts.tokens.remove({ run, hook: disposed });
+    const levels = hasEnded ? [undefined] : levelsFor(run, appended);
+    await Promise.all(levels.map((level) => run.journal.durable(level)));
+    for (const op of appended) {
+      const hook = op.type === 'hook.dispose' && run.view.hooks.get(op.id);
+      if (hook) this.#parts.tokens.remove({ run, hook });
+    }
     if (hasEnded) this.#parts.endings.conclude(run);
   }
 
@@ -321,7 +303,14 @@ export class Recorder {
 interface Committed {
   /** The slot of the event that was asked for. */
   slot: number;
-  appended: number;
+  appended: Operation[];
+}
+
+/** A step's body waits for the level that the step asks for. Everything else waits for the run's. */
+function levelsFor({ journal }: OpenRun, appended: Operation[]): AckLevel[] {
+  const { ack } = journal.manifest.header.policy;
+  const begun = appended.flatMap((op) => (op.type === 'step.begin' ? [op.ack ?? ack] : []));
+  return begun.length > 0 ? [...new Set(begun)] : [ack];
 }
 
 type Outcome = Pick<EventResult, 'run' | 'step' | 'wait' | 'hook' | 'maxEvents'> &

@@ -1,4 +1,4 @@
-import { StreamRecords } from '../../../core/journal/streams.ts';
+import { StreamRecords } from '../../../core/journal/stream-records.ts';
 import type { Entry, Operation } from '../../../core/protocol/entry.ts';
 
 export interface StepView {
@@ -48,6 +48,13 @@ export class RunView {
   startedAtMs: number | undefined;
   end: Entry<'run.end'> | undefined;
   updatedAtMs = 0;
+  /** How often any step has begun. */
+  attempts = 0;
+  readonly #running = new Set<string>();
+
+  get hasRunningStep(): boolean {
+    return this.#running.size > 0;
+  }
 
   get start(): Entry<'run.start'> {
     return this.events[0] as Entry<'run.start'>;
@@ -90,6 +97,8 @@ export class RunView {
         const startedAtMs = this.steps.get(op.id)?.startedAtMs ?? atMs;
         this.#updateStep(op.id, { status: 'running', attempt: op.attempt, startedAtMs, updatedAtMs: atMs });
         if (op.owner !== null) this.owners.set(op.id, op.owner);
+        this.#running.add(op.id);
+        this.attempts++;
         break;
       }
       case 'step.end':
@@ -131,6 +140,7 @@ export class RunView {
   #updateStep(id: string, change: Partial<StepView>): void {
     update(this.steps, id, change);
     this.owners.delete(id);
+    this.#running.delete(id);
   }
 
   #setAttributes(changes: { key: string; value: string | null }[], atMs: number): void {

@@ -1,0 +1,98 @@
+import { BlobStore } from '../blobs/blob-store.ts';
+import { collectBlobs } from '../blobs/collect.ts';
+import { exchangeBlobs } from '../blobs/exchange.ts';
+import { Archive } from '../journal/archive.ts';
+import { BlobNames } from '../journal/blob-names.ts';
+import { Shredder } from '../journal/shredder.ts';
+import { Store } from '../journal/store.ts';
+import { loadNodeKeys, type NodeKeys } from '../keys/identity.ts';
+import { founding, type Membership, readMembership } from '../keys/membership.ts';
+import { systemClock } from '../node/clock.ts';
+import { FreeholdError } from '../node/errors.ts';
+import type { Node } from '../node/node.ts';
+import type { Tunnels } from '../node/peers.ts';
+import { solitude } from '../node/solitude.ts';
+import type { Swarm } from '../node/swarm/index.ts';
+import { toHex } from '../protocol/bytes.ts';
+import { LIVENESS_PROFILES } from '../protocol/liveness.ts';
+import type { Policy } from '../protocol/manifest.ts';
+import type { Role } from '../protocol/roster.ts';
+import { Circle } from './circle.ts';
+import type { CircleSettings } from './config.ts';
+import { firstRoster, untilEnrolled } from './joining.ts';
+
+/** What every member has, whatever its role. */
+export interface Seat {
+  keys: NodeKeys;
+  membership: Membership;
+  store: Store;
+  blobs: BlobStore;
+  archive: Archive;
+  circle: Circle;
+  tunnels: Tunnels;
+  liveness: Policy['liveness'];
+}
+
+/** Opens the node's stores and joins its swarm. Resolves once the circle's roster names it. */
+export async function takeSeat(node: Node, role: Role, settings: CircleSettings): Promise<Seat> {
+  const stored = await readMembership(node.data.path);
+  assertRole(node, role, stored);
+  const keys = await loadNodeKeys(node.data);
+  const { keyPair } = keys;
+  const membership = stored ?? founding(keys, { name: node.name, bootstrap: [], liveness: 'standard' });
+  const store = await Store.open(node, keys.storeKey);
+  const [blobs, archive] = await Promise.all([BlobStore.open(node), Archive.open(store)]);
+  shredReplacedKeyrings(node, store, archive);
+
+  const peers = stored ? await joinSwarm(node, keys, stored, settings) : solitude(toHex(keyPair.publicKey));
+  const circle = await Circle.open(
+    { id: membership.circle, keyPair, peers, disk: store, clock: systemClock, log: node.log },
+    membership.enrolment ? undefined : firstRoster(keyPair, membership.name, role, null),
+  );
+  node.onClose(() => circle.close());
+  const keepMembers = (): void => peers.keepConnected(circle.membersIn());
+  circle.on('change', keepMembers);
+  keepMembers();
+
+  exchangeBlobs(node, blobs, {
+    tunnels: peers,
+    members: () => peers.connected().filter((peer) => circle.member(peer)),
+    isMember: (peer) => circle.member(peer) !== undefined,
+  });
+  collectBlobs(node, blobs, () => new BlobNames(store).all());
+
+  await untilEnrolled(circle, membership.enrolment ?? undefined);
+  const liveness = LIVENESS_PROFILES[settings.liveness ?? membership.liveness];
+  return { keys, membership, store, blobs, archive, circle, tunnels: peers, liveness };
+}
+
+function assertRole({ data }: Node, role: Role, stored: Membership | undefined): void {
+  if (role === (stored?.role ?? 'executor')) return;
+  throw new FreeholdError(
+    'USAGE',
+    stored
+      ? `${data.path} belongs to a circle's ${stored.role}. Run \`freehold ${stored.role}\` on it, or choose another --data.`
+      : `${data.path} is in no circle. Ask a member for \`freehold invite ${role}\`, and run \`freehold join\`.`,
+  );
+}
+
+async function joinSwarm(
+  node: Node,
+  { keyPair }: NodeKeys,
+  membership: Membership,
+  { network, swarm }: CircleSettings,
+): Promise<Swarm> {
+  // A circle of one never loads the swarm's native modules.
+  const { openSwarm } = await import('../node/swarm/index.ts');
+  const bootstrap = swarm.bootstrap.length > 0 ? swarm.bootstrap : membership.bootstrap;
+  return openSwarm(node, { ...swarm, bootstrap, network, keyPair, admissionKey: membership.admission });
+}
+
+/** When a run's payloads are erased, the wraps that held their keys must leave every member's disk. */
+function shredReplacedKeyrings(node: Node, store: Store, archive: Archive): void {
+  const shredder = new Shredder(store, 'dossiers', archive.dossiers);
+  node.onClose(() => shredder.close());
+  archive.on('change', (now, before) => {
+    if (now.keyring?.keys.erased && before?.keyring?.keys.erased === false) shredder.schedule();
+  });
+}

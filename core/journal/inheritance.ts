@@ -1,0 +1,124 @@
+// A successor's dealings with keys: it opens another executor's history, and draws the keys of the next epoch.
+import type { BlobStore } from '../blobs/blob-store.ts';
+import type { Keyholder } from '../keys/keyholder.ts';
+import { journalSigner, newEpochKeys, type RunKeys } from '../keys/run-keys.ts';
+import { FreeholdError } from '../node/errors.ts';
+import { decode } from '../protocol/codec.ts';
+import { type Dossier, tenureIn } from '../protocol/dossier.ts';
+import { commit, type Entry } from '../protocol/entry.ts';
+import { type CertifiedSuccession, sameEpoch } from '../protocol/epoch.ts';
+import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
+import type { Manifest } from '../protocol/manifest.ts';
+import { headOf } from '../protocol/seal-rule.ts';
+import type { Archive } from './archive.ts';
+import { assertNamedBy, Chain } from './chain.ts';
+import type { Finding, Findings } from './findings.ts';
+import type { KeyStore } from './key-store.ts';
+import { Sealer } from './sealer.ts';
+import type { Store } from './store.ts';
+
+/** A run's whole history, all of it in the archive, as a closure would fix it. */
+export interface Inheritance {
+  dossier: Dossier;
+  past: CertifiedSuccession[];
+  heads: SignedHead[];
+}
+
+/** A history that has passed the first gate of §7.1: it folds, and every commitment in it holds. */
+export interface Examined {
+  manifest: Manifest;
+  sealer: Sealer;
+  entries: Entry[];
+  stateHash: Uint8Array;
+}
+
+export interface InheritanceParts {
+  store: Store;
+  archive: Archive;
+  blobs: BlobStore;
+  keyholder: Keyholder;
+  keys: KeyStore;
+  findings: Findings;
+}
+
+export class Inheritances {
+  readonly #parts: InheritanceParts;
+
+  constructor(parts: InheritanceParts) {
+    this.#parts = parts;
+  }
+
+  /** Reads only the first block. Undefined if that has not come here. */
+  async manifestOf(dossier: Dossier): Promise<Manifest | undefined> {
+    const { store, archive, keyholder } = this.#parts;
+    const { header } = dossier.signed;
+    const first = dossier.last ? await archive.closedEpoch(header.runId, 0) : undefined;
+    const heads = first?.certified.succession.heads ?? dossier.tracks.map(({ head }) => head);
+    if (!dossier.keyring || !headOf(heads, header.genesisKey)) return undefined;
+    const keys = keyholder.unwrap(dossier.keyring);
+    const chain = new Chain({ store, copies: archive.copies, header, keys, past: [], heads });
+    for await (const { plain } of chain.blocks({ epoch: 0, coreKey: header.genesisKey }, 0, 1)) {
+      const op = decode(commit, plain).entries[0]?.op;
+      if (op?.type === 'run.start') return assertNamedBy(header, op.manifest);
+    }
+    return undefined;
+  }
+
+  /** Throws JOURNAL_CORRUPT, with the position of the entry at fault. */
+  async examine(inheritance: Inheritance): Promise<Examined> {
+    const { store, archive, blobs } = this.#parts;
+    const { dossier, past, heads } = inheritance;
+    const { header } = dossier.signed;
+    const keys = this.#keysOf(inheritance);
+    const entries: Entry[] = [];
+    const chain = new Chain({ store, copies: archive.copies, header, keys, past, heads });
+    const { audit, manifest } = await chain.audit((entry) => entries.push(entry));
+    if (!manifest)
+      throw new FreeholdError('BLOCK_UNAVAILABLE', `No witness has the first block of ${header.runId}.`);
+    const sealer = new Sealer(header.runId, keys, blobs);
+    return { manifest, sealer, entries, stateHash: audit.transcript.hash() };
+  }
+
+  /** Returns the key of the next epoch's core, once its secrets are on disk. */
+  async prepare(inheritance: Inheritance, finding: Finding): Promise<Uint8Array> {
+    const { store, archive, keys, findings } = this.#parts;
+    const closes = tenureIn(inheritance.dossier).id;
+    const { runId } = closes;
+    const writer = await archive.update(runId, async (now) => {
+      if (!now || !sameEpoch(tenureIn(now).id, closes))
+        throw new FreeholdError('NOT_LEADER', `Another executor has taken ${runId} over.`);
+      // An earlier claim may yet become final, so every claim on one epoch names the same core.
+      const drawn = (await keys.get(runId))[closes.epoch + 1];
+      const next = drawn?.writer ? { ...drawn, writer: drawn.writer } : newEpochKeys();
+      const inherited = this.#keysOf(inheritance);
+      keys.put(runId, [...inherited, { ...next, payloads: inherited[0]?.payloads ? next.payloads : null }]);
+      findings.put(runId, closes.epoch + 1, finding);
+      return next.writer;
+    });
+    await store.sync();
+    return coreKeyOf(journalSigner(writer).publicKey);
+  }
+
+  /** Destroys this node's keys to a run that another executor leads, unless it has a claim on the next epoch. */
+  renounce(dossier: Dossier): Promise<void> {
+    const { archive, keys, findings } = this.#parts;
+    const { id } = tenureIn(dossier);
+    return archive.update(id.runId, async (now) => {
+      const held = (await keys.get(id.runId)).length;
+      if (held === 0 || held > id.epoch + 1 || !now || !sameEpoch(tenureIn(now).id, id)) return;
+      keys.destroy(id.runId);
+      findings.delete(id.runId);
+    });
+  }
+
+  /** An executor that died before its first block may have sent no keys. Any will do for an epoch with no blocks. */
+  #keysOf({ dossier, past, heads }: Inheritance): RunKeys {
+    const wrapped = this.#parts.keyholder.unwrap(dossier.keyring);
+    return [...past.map(({ succession }) => succession.heads), heads].map((cuts, epoch) => {
+      const known = wrapped[epoch];
+      if (known) return known;
+      if (cuts.length === 0) return { structure: newEpochKeys().structure, payloads: null, writer: null };
+      throw new FreeholdError('KEY_UNAVAILABLE', `The keys of epoch ${epoch} have not reached this node.`);
+    });
+  }
+}

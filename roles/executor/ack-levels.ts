@@ -1,0 +1,34 @@
+import { z } from 'zod';
+import type { Circle } from '../../core/coordination/circle.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
+import type { AckLevel } from '../../core/protocol/manifest.ts';
+import { MAX_MEMBERS } from '../../core/protocol/roster.ts';
+
+/** The attribute by which a run's starter chooses its level. */
+export const ACK_ATTRIBUTE = 'freehold.ack';
+
+/** As a config, a flag or an attribute writes it. */
+export const ackSetting = z.unknown().transform((given, context): AckLevel => {
+  if (given === 'local' || given === 'survivable' || given === 'finalized') return { type: given };
+  const count =
+    typeof given === 'string'
+      ? Number(/^replicas ?= ?(\d+)$/.exec(given)?.[1])
+      : z.strictObject({ replicas: z.int() }).safeParse(given).data?.replicas;
+  if (count && count > 0 && count < MAX_MEMBERS) return { type: 'replicas', count };
+  context.addIssue(`Use local, survivable, finalized, or replicas=K with K from 1 to ${MAX_MEMBERS - 1}`);
+  return z.NEVER;
+});
+
+export const describeAck = (level: AckLevel): string =>
+  level.type === 'replicas' ? `replicas=${level.count}` : level.type;
+
+/** A level that the circle is too small for would be waited for without end. */
+export function assertReachable(level: AckLevel, circle: Circle): void {
+  if (level.type !== 'replicas') return;
+  const others = circle.membersIn().length - 1;
+  if (level.count > others)
+    throw new FreeholdError(
+      'REQUEST_INVALID',
+      `${describeAck(level)} needs that many other members, and the circle has ${others}.`,
+    );
+}

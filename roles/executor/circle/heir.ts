@@ -1,0 +1,123 @@
+import type { Circle } from '../../../core/coordination/circle.ts';
+import type * as succession from '../../../core/coordination/succession.ts';
+import type { Archive } from '../../../core/journal/archive.ts';
+import type { Finding, Halt } from '../../../core/journal/findings.ts';
+import type { Examined, Inheritance } from '../../../core/journal/inheritance.ts';
+import type { Journals } from '../../../core/journal/journals.ts';
+import { FreeholdError } from '../../../core/node/errors.ts';
+import type { Node } from '../../../core/node/node.ts';
+import { sameBytes } from '../../../core/protocol/bytes.ts';
+import { type Dossier, tenureIn } from '../../../core/protocol/dossier.ts';
+import type { ManifestBody, Vm } from '../../../core/protocol/manifest.ts';
+import type { Rehearsals } from '../gate/rehearsals.ts';
+import type { Hosts } from '../queue/hosts.ts';
+import { laneOf } from '../queue/lanes.ts';
+import { HAS_QUICKJS } from '../runs/genesis.ts';
+import type { Term } from './term.ts';
+
+export interface HeirParts {
+  node: Node;
+  circle: Circle;
+  archive: Archive;
+  /** Made after this part, since journals need the circle's standby. */
+  journals: () => Journals;
+  hosts: Hosts;
+  rehearsals: Rehearsals;
+  term: Term;
+  vm: Vm;
+}
+
+export const halted = (runId: string, { position, reason }: Halt): FreeholdError =>
+  new FreeholdError('RUN_HALTED', `${runId} is halted at entry ${position}. ${reason}`, {
+    details: { position },
+  });
+
+/** The gates of §7.1, which a successor passes before it claims a run. */
+export class Heir implements succession.Heir {
+  readonly #parts: HeirParts;
+  /** The sealed epochs that have failed a gate here, by run. */
+  readonly #failures = new Map<string, { sinceMs: number; unreadable?: Halt }>();
+
+  constructor(parts: HeirParts) {
+    this.#parts = parts;
+    parts.archive.on('change', (now) => now.sealed || this.#failures.delete(now.signed.header.runId));
+  }
+
+  get term(): number {
+    return this.#parts.term.value;
+  }
+
+  /** A history that does not fold has no transcript to go on from, so nobody can claim it. */
+  assertReadable({ signed: { header } }: Dossier): void {
+    const unreadable = this.#failures.get(header.runId)?.unreadable;
+    if (unreadable) throw halted(header.runId, unreadable);
+  }
+
+  async canInherit(dossier: Dossier): Promise<boolean> {
+    const { node, journals, hosts } = this.#parts;
+    if (node.closing.aborted || this.#failures.get(dossier.signed.header.runId)?.unreadable) return false;
+    const body = (await journals().inheritances.manifestOf(dossier))?.body;
+    if (!body || dossier.ending) return body !== undefined;
+    return this.#enginesFor(body).length > 0 && hosts.prepare(body.code);
+  }
+
+  async prepare(inheritance: Inheritance): Promise<{ coreKey: Uint8Array; stateHash: Uint8Array }> {
+    const { inheritances } = this.#parts.journals();
+    const { dossier } = inheritance;
+    this.assertReadable(dossier);
+    const examined = await inheritances.examine(inheritance).catch((thrown: unknown) => {
+      const { code, message, details } = FreeholdError.from(thrown);
+      if (code !== 'JOURNAL_CORRUPT') throw thrown;
+      const unreadable = { position: Number(details?.position), reason: message };
+      this.#failures.set(dossier.signed.header.runId, { sinceMs: 0, unreadable });
+      throw this.#report(dossier, unreadable);
+    });
+    const finding = await this.#rehearse(dossier, examined);
+    if (finding.halt) {
+      this.#yieldToOthers(dossier, finding.halt);
+      this.#report(dossier, finding.halt);
+    }
+    return { coreKey: await inheritances.prepare(inheritance, finding), stateHash: examined.stateHash };
+  }
+
+  /** A run that is pinned to the sandbox never leaves it. */
+  #enginesFor({ code, vm: pinned }: ManifestBody): Vm[] {
+    if (code.type === 'app') return [pinned];
+    const engines: Vm[] = pinned === 'node' && this.#parts.vm === 'quickjs' ? ['quickjs', pinned] : [pinned];
+    return engines.filter((vm) => vm === 'node' || HAS_QUICKJS);
+  }
+
+  async #rehearse(dossier: Dossier, examined: Examined): Promise<Finding> {
+    const { circle, journals, hosts, rehearsals } = this.#parts;
+    const { header, body } = examined.manifest;
+    if (examined.entries.some(({ op }) => op.type === 'run.end')) return { vm: body.vm, halt: null };
+    // An executor must close its own epoch even while its app is away, and then keeps what it had found before.
+    if (!hosts.serves(laneOf(body.code)) && sameBytes(tenureIn(dossier).executor, circle.keyPair.publicKey))
+      return { vm: body.vm, halt: (await journals().haltOf(header.runId)) ?? null };
+
+    let halt: Halt = { position: 0, reason: 'The QuickJS engine needs Node 22 or newer on the executor.' };
+    for (const vm of this.#enginesFor(body)) {
+      const divergence = await rehearsals.check(examined, vm);
+      if (!divergence) return { vm, halt: null };
+      halt = divergence;
+    }
+    return { vm: body.vm, halt };
+  }
+
+  /** Another executor may replay the run rightly, so each has its turn before this one claims it to halt it. */
+  #yieldToOthers({ signed: { header } }: Dossier, halt: Halt): void {
+    const { circle } = this.#parts;
+    const nowMs = circle.clock.monotonicMs();
+    const { sinceMs } = this.#failures.get(header.runId) ?? { sinceMs: nowMs };
+    this.#failures.set(header.runId, { sinceMs });
+    const others = circle.membersIn('executor').filter((peer) => circle.isConnected(peer)).length - 1;
+    if (others > 0 && nowMs - sinceMs < (others + 2) * header.policy.liveness.windowMs)
+      throw halted(header.runId, halt);
+  }
+
+  #report({ signed: { header } }: Dossier, halt: Halt): FreeholdError {
+    const error = halted(header.runId, halt);
+    this.#parts.node.log.error({ runId: header.runId, code: error.code }, error.message);
+    return error;
+  }
+}

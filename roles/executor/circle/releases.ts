@@ -1,0 +1,86 @@
+import type { Circle } from '../../../core/coordination/circle.ts';
+import type { Follower } from '../../../core/coordination/follower.ts';
+import type { Release } from '../../../core/coordination/messages.ts';
+import { box, unbox } from '../../../core/keys/cipher.ts';
+import type { PeerId } from '../../../core/node/peers.ts';
+import { sameBytes } from '../../../core/protocol/bytes.ts';
+import { decode, encode } from '../../../core/protocol/codec.ts';
+import { deployment, type Deployment, type Deployments } from '../deployments.ts';
+import type { Hosts } from '../queue/hosts.ts';
+
+/** Each member fetches the bundle before it answers. */
+const PUBLISH_DEADLINE_MS = 60_000;
+const EXECUTORS_DEADLINE_MS = 10_000;
+const REVIEW_MS = 500;
+const CATCH_UP_MS = 5000;
+
+export interface ReleaseParts {
+  circle: Circle;
+  deployments: Deployments;
+  hosts: Hosts;
+  releaseKey: Uint8Array;
+}
+
+/** Makes one bundle current across the circle. The latest deployment wins. */
+export class Releases {
+  readonly #parts: ReleaseParts;
+  #follower: Follower | undefined;
+
+  constructor(parts: ReleaseParts) {
+    this.#parts = parts;
+  }
+
+  start(follower: Follower): void {
+    const { circle, deployments } = this.#parts;
+    this.#follower = follower;
+    circle.serve('publish', (release, from) => this.take(release, from).then(() => ({})));
+    circle.on('change', () => this.#warmUp());
+    this.#warmUp();
+    // A bundle that was deployed in a circle of one reaches the witnesses when there are some.
+    let hasPublished = false;
+    circle.repeat('Publishing the current bundle', REVIEW_MS, async () => {
+      const { current } = deployments;
+      if (hasPublished || circle.witnesses.length === 0 || !circle.hasQuorum) return;
+      if (current) await this.publish(current);
+      hasPublished = true;
+    });
+  }
+
+  /** An executor that has just joined asks before it says that there is none. */
+  async current(): Promise<Deployment | undefined> {
+    const { circle, deployments } = this.#parts;
+    if (!deployments.current && circle.witnesses.length > 0) await this.#follower?.catchUp(CATCH_UP_MS);
+    return deployments.current;
+  }
+
+  async publish(next: Deployment): Promise<void> {
+    const { circle, releaseKey } = this.#parts;
+    if (circle.witnesses.length === 0) return;
+    const { atMs, infohash } = next;
+    const release = { atMs, infohash, sealed: box(encode(deployment, next), releaseKey, infohash) };
+    await circle.poll('publish', release, { deadlineMs: PUBLISH_DEADLINE_MS, isAlone: true });
+    // They would learn of it from the witnesses, but a run may be started at any of them right away.
+    const others = circle.membersIn('executor').filter((peer) => peer !== circle.self);
+    const options = { deadlineMs: EXECUTORS_DEADLINE_MS, isAlone: true };
+    await Promise.allSettled(others.map((peer) => circle.ask(peer, 'publish', release, options)));
+  }
+
+  async take({ atMs, infohash, sealed }: Release, from: PeerId): Promise<void> {
+    const { circle, deployments, releaseKey } = this.#parts;
+    const shown = decode(deployment, unbox(sealed, releaseKey, infohash));
+    if (shown.atMs !== atMs || !sameBytes(shown.infohash, infohash))
+      return circle.peers.dropped(from, 'SIGNATURE_INVALID');
+    await deployments.adopt(shown, from);
+    this.#warmUp();
+  }
+
+  /** A standby keeps the current bundle loaded, so that a takeover does not wait for that. */
+  #warmUp(): void {
+    const { circle, deployments, hosts } = this.#parts;
+    const { current } = deployments;
+    if (!current || circle.isClosed || circle.membersIn('executor').length < 2) return;
+    hosts
+      .prepare({ type: 'bundle', infohash: current.infohash, key: current.key })
+      .catch((error: unknown) => circle.note('Loading the current bundle', error));
+  }
+}

@@ -1,0 +1,23 @@
+import type { Seat } from '../../../core/coordination/seat.ts';
+import { sameBytes } from '../../../core/protocol/bytes.ts';
+import { uint, versioned } from '../../../core/protocol/codec.ts';
+
+const LAST = 'last';
+
+/** A timeout certificate covers an executor's epochs up to a term. Those that it opens afterwards have a later one. */
+export interface Term {
+  readonly value: number;
+}
+
+export async function beginTerm({ store, archive, circle }: Seat): Promise<Term> {
+  const table = store.table('term', versioned('term', 1, uint));
+  const term = { value: (await table.get(LAST)) ?? 0 };
+  // The time, where it can be, so that a restored backup does not repeat a term.
+  const advance = (): void => table.put(LAST, (term.value = Math.max(Date.now(), term.value + 1)));
+  advance();
+  archive.on('change', ({ sealed }) => {
+    const challenge = sealed?.type === 'timeout' ? sealed.challenge : undefined;
+    if (challenge?.term === term.value && sameBytes(challenge.executor, circle.keyPair.publicKey)) advance();
+  });
+  return term;
+}

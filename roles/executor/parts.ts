@@ -1,0 +1,115 @@
+// Makes an executor's parts and connects them. None begins to work until index.ts starts it.
+import { type Seat, takeSeat } from '../../core/coordination/seat.ts';
+import { Standby } from '../../core/coordination/standby.ts';
+import { Journals } from '../../core/journal/journals.ts';
+import { Keyholder } from '../../core/keys/keyholder.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
+import type { Node } from '../../core/node/node.ts';
+import type { Policy } from '../../core/protocol/manifest.ts';
+import type { ApiParts } from './api/run-routes.ts';
+import { Handoffs } from './circle/handoffs.ts';
+import { Heir } from './circle/heir.ts';
+import { HookDirectory } from './circle/hook-directory.ts';
+import { Links } from './circle/links.ts';
+import { Releases } from './circle/releases.ts';
+import { Router } from './circle/router.ts';
+import { Tenures } from './circle/tenures.ts';
+import { beginTerm } from './circle/term.ts';
+import type { ExecutorConfig } from './config.ts';
+import { Deployments } from './deployments.ts';
+import { Rehearsals } from './gate/rehearsals.ts';
+import { Agenda } from './queue/agenda.ts';
+import { Deliveries } from './queue/deliveries.ts';
+import { Hosts } from './queue/hosts.ts';
+import { Scheduler } from './queue/scheduler.ts';
+import { Workers, type WorkerWiring } from './queue/workers.ts';
+import type { ReindexParts } from './reindex.ts';
+import { Endings } from './runs/endings.ts';
+import { HookTokens } from './runs/hook-tokens.ts';
+import { Listings } from './runs/listings.ts';
+import { OpenRuns } from './runs/open-runs.ts';
+import { Queries } from './runs/queries.ts';
+import { Recorder } from './runs/recorder.ts';
+import { routeRunCalls } from './runs/run-calls.ts';
+import { RunStreams } from './runs/run-streams.ts';
+
+export interface Parts extends ApiParts, ReindexParts {
+  keyholder: Keyholder;
+  liveness: Policy['liveness'];
+  workers: Workers | undefined;
+  scheduler: Scheduler;
+  links: Links;
+  handoffs: Handoffs;
+  tenures: Tenures;
+}
+
+/** Without `wiring` the executor has no workers. */
+export async function assemble(
+  node: Node,
+  config: ExecutorConfig,
+  wiring: Promise<WorkerWiring> | undefined,
+): Promise<Parts> {
+  const settings = config.executor;
+  const seat = await takeSeat(node, 'executor', config);
+  const { store, blobs, circle } = seat;
+  const keyholder = keyholderOf(seat);
+  const base = { ...seat, node, log: node.log, keyholder, settings, term: await beginTerm(seat) };
+
+  // Where code runs.
+  const deployments = await Deployments.open(store, blobs);
+  const workers = wiring && new Workers(node, deployments, wiring);
+  const hosts = new Hosts(workers);
+  const deliveries = new Deliveries(node, hosts, settings.concurrency);
+  const releases = new Releases({ circle, deployments, hosts, releaseKey: keyholder.releaseKey });
+  const code = {
+    ...base,
+    deployments,
+    workers,
+    hosts,
+    deliveries,
+    releases,
+    rehearsals: new Rehearsals({ hosts }),
+  };
+
+  // Custody of the journals.
+  const heir = new Heir({ ...code, journals: () => journals, vm: settings.vm });
+  const standby: Standby = new Standby({
+    ...base,
+    heir,
+    isReady: () => !node.health.problem,
+    onOwnRun: (theirs) => tenures.compare(theirs),
+    onRelease: (release, from) => releases.take(release, from),
+    releasedAtMs: () => deployments.current?.atMs ?? 0,
+  });
+  const journals: Journals = new Journals({ ...base, custodian: standby, keyPair: circle.keyPair });
+  node.onClose(() => journals.close());
+
+  // The runs that are led here.
+  const runs = new OpenRuns(node, store, journals);
+  node.onClose(() => runs.close());
+  const tokens = new HookTokens(store.tables, runs, keyholder.hookKey);
+  const endings = new Endings(journals, runs, tokens);
+  const agenda = new Agenda(store.tables);
+  const led = { ...code, heir, standby, journals, runs, tokens, endings, agenda };
+  const scheduler = new Scheduler({ ...led, maxBacklog: settings.max_backlog });
+  const tenures: Tenures = new Tenures({ ...led, scheduler });
+  const handoffs = new Handoffs(led);
+
+  // Calls, for the runs of the whole circle.
+  const links = new Links(circle, seat.tunnels);
+  const router = new Router({ ...led, links });
+  const routing = { ...led, scheduler, tenures, handoffs, links, router, queries: new Queries(led) };
+  const directory = new HookDirectory(routing);
+  const recorder = new Recorder({ ...routing, directory, maxEvents: settings.max_events_per_run });
+  const calls = routeRunCalls({ ...routing, recorder, streams: new RunStreams(node, runs) });
+  const listings = new Listings({ ...routing, calls, follower: standby.follower });
+  return { ...routing, directory, calls, listings };
+}
+
+function keyholderOf({ membership }: Seat): Keyholder {
+  if (membership.keyholder) return new Keyholder(membership.keyholder);
+  throw new FreeholdError(
+    'KEY_UNAVAILABLE',
+    "This node's invite did not carry the circle's keys. Join again.",
+  );
+}

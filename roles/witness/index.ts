@@ -1,0 +1,40 @@
+import { takeSeat } from '../../core/coordination/seat.ts';
+import { statusOf } from '../../core/coordination/status.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
+import { authorize, createServer, listen } from '../../core/node/http.ts';
+import type { Node } from '../../core/node/node.ts';
+import { openLedger } from './autobase.ts';
+import type { WitnessConfig } from './config.ts';
+import { serveAsWitness } from './service.ts';
+
+/** Starts a witness, which stops when the node closes. Resolves once the circle's roster names it. */
+export async function start(node: Node, config: WitnessConfig): Promise<{ url: string }> {
+  const { keys, circle, archive, blobs, tunnels, liveness } = await takeSeat(node, 'witness', config);
+  const ledger = await openLedger(node, { circle, tunnels, writer: keys.writer.keyPair });
+  const { fitness } = await serveAsWitness({
+    circle,
+    archive,
+    blobs,
+    ledger,
+    cooldownMs: liveness.cooldownMs,
+    assertRoom: () => node.health.assertRoom(),
+  });
+  // Ahead of the ledger, which the circle's loops use.
+  node.onClose(() => circle.close());
+
+  const server = createServer(node, () => fitness.problem);
+  server.get('/v1/status', (request) => {
+    authorize(request, [node.apiToken]);
+    return statusOf(circle);
+  });
+  server.all('/v1/*', () => {
+    throw new FreeholdError(
+      'ROUTE_NOT_FOUND',
+      `${node.name} is a witness, which cannot read runs. Ask an executor.`,
+    );
+  });
+  node.onClose(() => server.close());
+  const url = await listen(server, node, config.witness.host, config.witness.port);
+  node.log.info({ url, data: node.data.path }, 'The witness is ready.');
+  return { url };
+}

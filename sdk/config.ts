@@ -1,0 +1,18 @@
+import { z } from 'zod';
+import { hostPort, MAX_BOOTSTRAP_NODES } from '../core/node/network.ts';
+import { executorConfig } from '../roles/executor/config.ts';
+import { witnessSettings } from '../roles/witness/config.ts';
+
+const bootstrapSettings = z.strictObject({
+  host: z.string().min(1).default('127.0.0.1'),
+  port: z.int().min(0).max(65_535).default(49_737),
+  advertise: z.string().min(1).optional(),
+  others: z.array(hostPort).max(MAX_BOOTSTRAP_NODES).default([]),
+});
+
+/** One file serves every role, so each accepts the tables of the others. */
+export const configFile = executorConfig.extend({
+  witness: witnessSettings.prefault({}),
+  bootstrap: bootstrapSettings.prefault({}),
+});
+export type Config = z.infer<typeof configFile>;
