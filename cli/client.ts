@@ -5,7 +5,7 @@ import { pipeline } from 'node:stream/promises';
 import { setTimeout as delay } from 'node:timers/promises';
 import { dataPath } from '../core/node/data-directory.ts';
 import { codeOf, FreeholdError, messageOf } from '../core/node/errors.ts';
-import { locate, type Target } from '../core/node/locate.ts';
+import { locate, type Target, watchForSilence } from '../core/node/locate.ts';
 import type { CommonOptions } from './output.ts';
 
 /** Longer than the longest wait that the API is asked for, and than loading a bundle. */
@@ -15,6 +15,8 @@ const RETRY_MS = 100;
 export const RESTART_PATIENCE_MS = 60_000;
 /** How long any other command does, which covers a node that is still starting. */
 const FIRST_PATIENCE_MS = 3000;
+const AWAY = new Set(['EXECUTOR_UNREACHABLE', 'SHUTTING_DOWN']);
+const MENDING = new Set(['NO_QUORUM', 'NOT_LEADER', 'PEER_UNREACHABLE', 'TIMED_OUT']);
 
 export type ClientOptions = CommonOptions & { url?: string };
 
@@ -25,7 +27,9 @@ interface Call {
   /** Sent with POST as it comes, and made anew for each try. */
   upload?: () => AsyncIterable<Uint8Array>;
   method?: 'DELETE';
+  /** Given, it also waits out a circle that is without a quorum or a leader. */
   patienceMs?: number;
+  signal?: AbortSignal;
 }
 
 /** The HTTP API of the node that `--url` or `--data` names. Every call that it makes is safe to repeat. */
@@ -59,9 +63,11 @@ export class Client {
       try {
         return await this.#send(path, call, read);
       } catch (error) {
-        const isAway = codeOf(error) === 'EXECUTOR_UNREACHABLE' || codeOf(error) === 'SHUTTING_DOWN';
+        const { code, details } = FreeholdError.from(error);
+        const mayPass = AWAY.has(code) || (call.patienceMs !== undefined && MENDING.has(code));
+        if (details?.inDoubt) this.isInDoubt = true;
         deadline ??= performance.now() + (call.patienceMs ?? FIRST_PATIENCE_MS);
-        if (!isAway || performance.now() > deadline) throw error;
+        if (!mayPass || performance.now() > deadline || call.signal?.aborted) throw error;
       }
     }
   }
@@ -81,6 +87,7 @@ export class Client {
     const url = new URL(address.url + path);
     for (const [name, value] of Object.entries(query))
       if (value !== undefined) url.searchParams.set(name, String(value));
+    const answered = new AbortController();
     try {
       const response = await new Promise<IncomingMessage>((resolve, reject) => {
         const options = {
@@ -89,7 +96,9 @@ export class Client {
           timeout: SILENCE_DEADLINE_MS,
         };
         const request = (url.protocol === 'https:' ? httpsRequest : httpRequest)(url, options, resolve);
-        request.on('error', reject).on('timeout', () => request.destroy(new Error('it does not answer')));
+        const giveUp = (): unknown => request.destroy(new Error('it does not answer'));
+        request.on('error', reject).on('timeout', giveUp);
+        watchForSilence(address, answered.signal, giveUp);
         if (upload) pipeline(upload(), request).catch(reject);
         else request.end(body instanceof Uint8Array ? body : JSON.stringify(body));
       });
@@ -107,6 +116,8 @@ export class Client {
         'EXECUTOR_UNREACHABLE',
         `The executor at ${url.origin} cannot be reached: ${reason}.`,
       );
+    } finally {
+      answered.abort();
     }
   }
 }

@@ -1,4 +1,4 @@
-import { Command, InvalidArgumentError, Option } from '@commander-js/extra-typings';
+import { Argument, Command, InvalidArgumentError, Option } from '@commander-js/extra-typings';
 import { createRequire } from 'node:module';
 import type { ClientOptions } from './client.ts';
 import type { ServeOptions } from './commands/serve.ts';
@@ -8,6 +8,9 @@ import type { CommonOptions } from './output.ts';
 const serve = (): Promise<typeof import('./commands/serve.ts')> => import('./commands/serve.ts');
 const runs = (): Promise<typeof import('./commands/runs.ts')> => import('./commands/runs.ts');
 const evidence = (): Promise<typeof import('./commands/evidence.ts')> => import('./commands/evidence.ts');
+const circle = (): Promise<typeof import('./commands/circle.ts')> => import('./commands/circle.ts');
+const membership = (): Promise<typeof import('./commands/membership.ts')> =>
+  import('./commands/membership.ts');
 const blobs = (): Promise<typeof import('./commands/blobs.ts')> => import('./commands/blobs.ts');
 
 function integer(min: number, max: number): (text: string) => number {
@@ -15,6 +18,14 @@ function integer(min: number, max: number): (text: string) => number {
     if (/^-?\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
     throw new InvalidArgumentError(`Give a whole number from ${min} to ${max}.`);
   };
+}
+
+const UNIT_MS = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+
+function duration(text: string): number {
+  const [, count, unit] = /^([1-9]\d{0,3})([smhd])$/.exec(text) ?? [];
+  if (unit) return Number(count) * UNIT_MS[unit as keyof typeof UNIT_MS];
+  throw new InvalidArgumentError('Give a time such as 90s, 15m, 24h or 7d.');
 }
 
 function runId(text: string): string {
@@ -54,24 +65,94 @@ export function createProgram(): Command<[], CommonOptions> {
   const client = (name: string, summary: string, example: string): Command<[], ClientOptions> =>
     command(name, summary, example).option(
       '--url <url>',
-      'the node to ask, with FREEHOLD_TOKEN (default: FREEHOLD_URL)',
+      'the node to ask, or several with commas, with FREEHOLD_TOKEN (default: FREEHOLD_URL)',
     );
-  const server = (name: string, summary: string, example: string): Command<[], ServeOptions> =>
-    command(name, summary, example)
-      .option('--config <file>', 'the config file (default: freehold.toml, if there is one)')
+  const configured = (
+    name: string,
+    summary: string,
+    example: string,
+  ): Command<[], CommonOptions & { config?: string }> =>
+    command(name, summary, example).option(
+      '--config <file>',
+      'the config file (default: freehold.toml, if there is one)',
+    );
+  const server = (
+    name: string,
+    summary: string,
+    example: string,
+    port = 'any free one',
+  ): Command<[], ServeOptions> =>
+    configured(name, summary, example)
       .option('--host <address>', 'the address to listen on (default: 127.0.0.1)')
-      .option('--port <port>', 'the port to listen on (default: any free one)')
-      .option('--reindex', 'rebuild every index from the journals first');
+      .option('--port <port>', `the port to listen on (default: ${port})`);
+  const reindex = ['--reindex', 'rebuild every index from the journals first'] as const;
 
   command('demo', 'Tell the whole story with real processes, checking each claim', '').action(
     async (options) => (await import('./demo/demo.ts')).demo(options),
   );
   server('dev', "Build an app's workflows and run them, rebuilding on change", 'examples/order')
     .argument('[app]', 'the folder of the app (default: the current one)')
-    .action(async (app, options) => (await serve()).dev(app, options));
-  server('executor', 'Run an executor', '--port 7233').action(async (options) =>
-    (await serve()).executor(options),
+    .option('--cluster', 'run 2 executors and 3 witnesses, each in its own process and directory')
+    .option(...reindex)
+    .action(async (app, options) => (await import('./commands/dev.ts')).dev(app, options));
+  server('executor', 'Run an executor', '--port 7233')
+    .option(...reindex)
+    .action(async (options) => (await serve()).executor(options));
+  server(
+    'witness',
+    'Run a witness, on a directory that has joined a circle',
+    '--data /var/lib/freehold',
+  ).action(async (options) => (await serve()).witness(options));
+  server(
+    'bootstrap',
+    "Run the node at which a circle's members find each other",
+    '--host 10.0.0.5',
+    'UDP 49737',
+  )
+    .option('--advertise <address>', 'the address at which others reach it (default: --host)')
+    .action(async (options) => (await serve()).bootstrap(options));
+
+  configured(
+    'init',
+    'Found a circle, with this node as its first executor',
+    '--name paris --bootstrap 10.0.0.5:49737',
+  )
+    .option('--name <name>', "this member's name (default: executor)")
+    .option('--bootstrap <addresses>', 'the bootstrap nodes, as host:port with commas between them')
+    .option('--liveness <timing>', 'standard, or lan for failover within seconds (default: standard)')
+    .action(async (options) => (await membership()).init(options));
+  configured('invite', 'Print an invite that admits one node', 'witness --expires 1h')
+    .addArgument(
+      new Argument('<role>', 'what the newcomer will be').choices(['executor', 'witness'] as const),
+    )
+    .addOption(
+      new Option('--expires <time>', 'how long it is good for').argParser(duration).default(UNIT_MS.d, '24h'),
+    )
+    .action(async (role, options) => (await membership()).invite(role, options));
+  configured('join', 'Prepare a data directory to enter a circle', '@invite.txt --name oslo')
+    .argument('<invite>', 'the invite; @FILE reads a file, and @- standard input')
+    .option('--name <name>', "this member's name (default: its role and the start of its key)")
+    .action(async (invite, options) => (await membership()).join(invite, options));
+  command('id', "Print this node's name, key and circle", '').action(async (options) =>
+    (await membership()).id(options),
   );
+  client('status', 'Show who is reachable, and how many more failures the circle can take', '').action(
+    async (options) => (await circle()).status(options),
+  );
+  client('handoff', 'Move runs to another executor, between two steps', '--from paris --to oslo')
+    .argument(
+      '[run...]',
+      "the runs (default: all of an executor's unfinished ones)",
+      (text, all: string[] = []) => [...all, runId(text)],
+    )
+    .option('--from <name>', 'the executor to empty (default: the one that is asked)')
+    .option('--to <name>', 'the executor to take them (default: any that can)')
+    .option(
+      '--wait <seconds>',
+      'how long a step under way may take to finish (default: drain_seconds)',
+      integer(0, 30),
+    )
+    .action(async (ids, options) => (await circle()).handoff(ids ?? [], options));
   client('deploy', 'Build an app and make it the bundle on which new runs start', 'examples/order')
     .argument('<app>', 'the folder of the app')
     .action(async (app, options) => (await import('./commands/deploy.ts')).deploy(app, options));
@@ -79,6 +160,7 @@ export function createProgram(): Command<[], CommonOptions> {
   client('start', 'Start a run, and print its id', `order '{"id":"A-1","items":["tea"]}'`)
     .argument('<workflow>', "the workflow's function name")
     .argument('[json...]', 'one JSON value for each argument; @FILE reads a file, and @- standard input')
+    .option('--ack <level>', "local, survivable, finalized or replicas=K (default: the executor's)")
     .action(async (workflow, args, options) => (await runs()).start(workflow, args, options));
   client('result', 'Wait for a run to end, and print its result', 'wrun_01JEXAMPLE')
     .argument('<run>', 'the id of the run', runId)

@@ -11,7 +11,7 @@ import { codeOf, FreeholdError } from '../../core/node/errors.ts';
 import { unreadable } from '../../core/node/user-text.ts';
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
 import type { SharedBlob } from '../../roles/executor/api/blob-routes.ts';
-import { executorConfig } from '../../roles/executor/config.ts';
+import { configFile } from '../../sdk/config.ts';
 import { Client, type ClientOptions } from '../client.ts';
 import { type CommonOptions, print } from '../output.ts';
 import { counted, type Progress, withProgress } from '../progress.ts';
@@ -43,7 +43,7 @@ export async function put(file: string, options: ClientOptions): Promise<void> {
 export async function get(link: string, file: string, options: GetOptions): Promise<void> {
   const magnet = parseMagnet(link);
   await assertReplaceable(file);
-  const sharing = await loadConfig(executorConfig, {
+  const sharing = await loadConfig(configFile, {
     file: options.config,
     search: [CONFIG_FILE],
     env: process.env,

@@ -42,6 +42,10 @@ export async function verify(file: string, options: CommonOptions & { signer?: s
       ['Workflow', verified.workflow],
       ['Status', verified.status],
       ['Signed by', verified.signer],
+      ...verified.successions.map(({ epoch, executor, basis }) => [
+        `Epoch ${epoch}`,
+        `${executor}, by ${basis}`,
+      ]),
       ['Transcript', verified.transcriptHash],
       [
         'Checked',

@@ -38,15 +38,21 @@ function withDoubt(thrown: unknown, client: Client, doubt: string): FreeholdErro
   return client.isInDoubt ? new FreeholdError(error.code, `${error.message} ${doubt}`) : error;
 }
 
-export async function start(workflow: string, given: string[], options: ClientOptions): Promise<void> {
+export async function start(
+  workflow: string,
+  given: string[],
+  options: ClientOptions & { ack?: string },
+): Promise<void> {
   const args = await Promise.all(given.map((text, i) => jsonArgument(text, `Argument ${i + 1}`)));
   const runId = `wrun_${ulid()}`;
   const client = new Client(options);
-  await client.call('/v1/runs', { body: withinLimit({ workflow, args, runId }) }).catch((error: unknown) => {
-    // The id is new, so a conflict means that an earlier send went through and only its answer was lost.
-    if (codeOf(error) === 'CONFLICT') return;
-    throw withDoubt(error, client, `The run may have started all the same, as ${runId}.`);
-  });
+  await client
+    .call('/v1/runs', { body: withinLimit({ workflow, args, runId, ack: options.ack }) })
+    .catch((error: unknown) => {
+      // The id is new, so a conflict means that an earlier send went through and only its answer was lost.
+      if (codeOf(error) === 'CONFLICT') return;
+      throw withDoubt(error, client, `The run may have started all the same, as ${runId}.`);
+    });
   print(options, { runId }, () => [runId]);
 }
 
@@ -124,6 +130,9 @@ export async function inspect(runId: string, options: ClientOptions): Promise<vo
       ['Status', run.status],
       ['Created', run.createdAt],
       ['Executor', `${run.executor}, in epoch ${run.epoch}`],
+      ...run.successions.map(({ epoch, executor, basis }) => [`Epoch ${epoch}`, `${executor}, by ${basis}`]),
+      ...(run.halted ? [['Halted', `at entry ${run.halted.position}. ${run.halted.reason}`]] : []),
+      ['Durability', run.ack],
       ['Deployment', run.deploymentId],
       ['Journal', `${run.entries} entries, transcript ${run.transcriptHash.slice(0, 16)}`],
       run.expired ? ['Payloads', 'destroyed'] : ['Arguments', brief(run.input)],

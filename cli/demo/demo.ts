@@ -1,12 +1,14 @@
-import { readFile, writeFile } from 'node:fs/promises';
+import { readFile, rm, writeFile } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
+import { setTimeout as delay } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import type { Verified } from '../../core/journal/verify.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import type { RunReport, RunResult } from '../../roles/executor/api/reports.ts';
 import { type CommonOptions, print } from '../output.ts';
-import { Stage } from './stage.ts';
+import { Carrier } from './carrier.ts';
+import { DEADLINE_MS, Stage } from './stage.ts';
 
 const ORDER = { id: 'A-1042', customer: 'Marigold Tea Rooms', items: ['darjeeling', 'teapot', 'strainer'] };
 const TOKEN = `approve:${ORDER.id}`;
@@ -25,12 +27,14 @@ export async function demo(options: CommonOptions): Promise<void> {
   };
 
   const stage = await Stage.create();
+  const carrier = new Carrier();
   const interrupt = (): void => void stage.close().finally(() => process.exit(1));
   process.once('SIGINT', interrupt).once('SIGTERM', interrupt);
   try {
-    const runId = await surviveACrash(stage, { say, check });
-    await proveIt(stage, runId, { say, check });
+    const run = await loseTheHost(stage, carrier, { say, check });
+    await proveIt(stage, run, { say, check });
   } finally {
+    carrier.close();
     await stage.close();
   }
 
@@ -42,15 +46,18 @@ export async function demo(options: CommonOptions): Promise<void> {
   if (failed > 0) process.exitCode = 1;
 }
 
-async function surviveACrash(stage: Stage, { say, check }: Narrator): Promise<string> {
+/** Returns the run as its first executor last reported it. */
+async function loseTheHost(stage: Stage, carrier: Carrier, { say, check }: Narrator): Promise<RunReport> {
   const app = join(
     dirname(createRequire(import.meta.url).resolve('freehold/package.json')),
     'examples',
     'order',
   );
-  say('Building examples/order, which is ordinary Workflow SDK code, and starting an executor.');
-  const pid = await stage.dev(app);
-  const { runId } = await stage.run<{ runId: string }>('start', 'order', JSON.stringify(ORDER));
+  say('Building examples/order, which is ordinary Workflow SDK code, and forming a circle.');
+  const processes = await stage.cluster(app);
+  say(`Its processes are ${processes.map(({ name }) => name).join(', ')}.`);
+  const order = JSON.stringify({ ...ORDER, carrier: await carrier.listen() });
+  const { runId } = await stage.run<{ runId: string }>('start', 'order', order);
   say(`\nStarted ${runId}.`);
 
   const isPaid = ({ steps }: RunReport): boolean =>
@@ -66,14 +73,26 @@ async function surviveACrash(stage: Stage, { say, check }: Narrator): Promise<st
   );
   check('The run waits on a hook for approval', before.hooks[0]?.token === TOKEN);
 
-  say(`\nKilling the executor (kill -9 ${pid}), starting another on the same data, and approving the order.`);
-  await stage.kill();
-  await stage.dev(app);
+  say('\nApproving the order. Its next step calls a carrier, which does not answer.');
   await stage.run('hook', TOKEN, '{"approved":true}');
+  await Promise.race([carrier.firstRequest, delay(DEADLINE_MS, undefined, { ref: false })]);
+  const host = processes.find(({ name }) => name === before.executor);
+  if (!host) throw new FreeholdError('INTERNAL', `${before.executor} is not a process of the demo.`);
+  say(`In the middle of that step: kill -9 ${host.pid}, which is ${host.name}, and rm -r its data.`);
+  process.kill(host.pid, 'SIGKILL');
+  await rm(host.data, { recursive: true, maxRetries: 5 });
   const { status, result } = await stage.run<RunResult>('result', runId);
   const after = await stage.run<RunReport>('inspect', runId);
   const progress = await stage.lines<string>('stream', runId);
-  say(`It slept, shipped and returned ${JSON.stringify(result)}.`);
+  say(`The run returned ${JSON.stringify(result)}.`);
+  check(
+    `${after.executor} took it over unaided, once the witnesses had certified the silence`,
+    after.executor !== host.name && after.successions[0]?.basis === 'timeout',
+  );
+  check(
+    'The interrupted step ran again under the same idempotency key, so one parcel is booked',
+    carrier.keys.length === 2 && new Set(carrier.keys).size === 1,
+  );
   check(
     'The run completed with the right result',
     status === 'completed' && isDeepStrictEqual(result, { id: ORDER.id, status: 'shipped', cents: 3600 }),
@@ -86,15 +105,19 @@ async function surviveACrash(stage: Stage, { say, check }: Narrator): Promise<st
     'Its stream has each of six progress notes once',
     progress.length === 6 && new Set(progress).size === 6,
   );
-  return runId;
+  return before;
 }
 
-async function proveIt(stage: Stage, runId: string, { say, check }: Narrator): Promise<void> {
-  say('\nExporting the run, stopping the executor, and looking at what is left.');
-  const { transcriptHash, executorKey } = await stage.run<RunReport>('inspect', runId);
+async function proveIt(
+  stage: Stage,
+  { runId, executorKey }: RunReport,
+  { say, check }: Narrator,
+): Promise<void> {
+  say('\nExporting the run, stopping the circle, and looking at what is left.');
+  const { transcriptHash, epoch } = await stage.run<RunReport>('inspect', runId);
   const file = join(stage.directory, 'order.freehold');
   await stage.run('export', runId, 'order.freehold');
-  await stage.kill();
+  await stage.stop();
 
   const stored = await stage.storedFiles();
   const isReadable = (text: string): boolean => stored.some((bytes) => bytes.includes(text));
@@ -104,8 +127,8 @@ async function proveIt(stage: Stage, runId: string, { say, check }: Narrator): P
   );
   const verified = await stage.run<Verified>('verify', 'order.freehold', '--signer', executorKey);
   check(
-    `The export verifies offline: ${verified.entries} entries, signed by ${executorKey.slice(0, 12)}…`,
-    verified.transcriptHash === transcriptHash,
+    `The export verifies offline: ${verified.entries} entries in ${verified.epochs} epochs, begun by ${executorKey.slice(0, 12)}…`,
+    verified.transcriptHash === transcriptHash && verified.epochs === epoch + 1,
   );
 
   const bytes = await readFile(file);

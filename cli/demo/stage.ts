@@ -1,22 +1,20 @@
-import { type ChildProcess, execFile, spawn } from 'node:child_process';
-import { once } from 'node:events';
+import { execFile } from 'node:child_process';
 import { mkdtemp, readdir, readFile, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
-import { extname, join } from 'node:path';
-import { createInterface } from 'node:readline';
+import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
-import { fileURLToPath } from 'node:url';
 import { FreeholdError } from '../../core/node/errors.ts';
+import { Child, MAIN } from '../cluster/child.ts';
+import type { Process } from '../commands/serve.ts';
 
-const MAIN = fileURLToPath(new URL(`../main${extname(import.meta.url)}`, import.meta.url));
-const DEADLINE_MS = 120_000;
+export const DEADLINE_MS = 120_000;
 const POLL_MS = 50;
 
 /** A scratch directory, and the `freehold` command run against it as real processes. */
 export class Stage {
   readonly directory: string;
   readonly #env: NodeJS.ProcessEnv;
-  #server: ChildProcess | undefined;
+  #cluster: Child | undefined;
 
   private constructor(directory: string) {
     this.directory = directory;
@@ -29,28 +27,18 @@ export class Stage {
     return new Stage(await mkdtemp(join(tmpdir(), 'freehold-demo-')));
   }
 
-  /** Starts `freehold dev`, and returns its process id once it is ready. */
-  async dev(app: string): Promise<number> {
-    const server = spawn(process.execPath, [MAIN, 'dev', app, '--json'], {
+  /** Starts `freehold dev --cluster`, and returns its processes once it is ready. */
+  cluster(app: string): Promise<Process[]> {
+    this.#cluster = new Child(['dev', app, '--cluster'], {
       cwd: this.directory,
       env: this.#env,
-      stdio: ['ignore', 'pipe', 'ignore'],
+      isQuiet: true,
     });
-    this.#server = server;
-    for await (const line of createInterface({
-      input: server.stdout,
-      signal: AbortSignal.timeout(DEADLINE_MS),
-    })) {
-      const { error } = JSON.parse(line) as { error?: unknown };
-      if (error) throw FreeholdError.fromBody(error);
-      return server.pid ?? 0;
-    }
-    throw new FreeholdError('EXECUTOR_UNREACHABLE', 'The executor of the demo did not start.');
+    return this.#cluster.ready;
   }
 
-  async kill(): Promise<void> {
-    const server = this.#server;
-    if (server?.kill('SIGKILL')) await once(server, 'exit');
+  async stop(): Promise<void> {
+    await this.#cluster?.stop(DEADLINE_MS);
   }
 
   /** Runs a command with `--json`, and returns each line that it printed. */
@@ -94,7 +82,7 @@ export class Stage {
   }
 
   async close(): Promise<void> {
-    await this.kill();
+    await this.stop();
     await rm(this.directory, { recursive: true, force: true });
   }
 }

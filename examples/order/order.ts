@@ -5,6 +5,8 @@ export interface Order {
   id: string;
   customer?: string;
   items: string[];
+  /** The URL at which to book a parcel. Without one, the customer collects. */
+  carrier?: string;
 }
 
 export interface Outcome {
@@ -15,7 +17,7 @@ export interface Outcome {
 
 const CENTS_PER_ITEM = 1200;
 
-export async function order({ id, items }: Order): Promise<Outcome> {
+export async function order({ id, items, carrier }: Order): Promise<Outcome> {
   'use workflow';
 
   const prices = await Promise.all(items.map((item) => reserve(item)));
@@ -28,6 +30,7 @@ export async function order({ id, items }: Order): Promise<Outcome> {
   const { approved } = await approval;
 
   if (approved) await sleep('1s');
+  if (approved && carrier) await bookParcel(carrier, id);
   const status = approved ? 'shipped' : 'refunded';
   await finish(status);
   return { id, status, cents };
@@ -51,6 +54,14 @@ async function charge(cents: number): Promise<void> {
 async function askForApproval(token: string): Promise<void> {
   'use step';
   await report(`Waiting for ${token}`);
+}
+
+async function bookParcel(carrier: string, id: string): Promise<void> {
+  'use step';
+  // A step that was cut short runs again under the same id, so the carrier can tell a repeat.
+  const headers = { 'idempotency-key': getStepMetadata().stepId };
+  const { ok, status } = await fetch(carrier, { method: 'POST', headers, body: JSON.stringify({ id }) });
+  if (!ok) throw new Error(`The carrier answered ${status}`);
 }
 
 async function finish(status: string): Promise<void> {

@@ -1,0 +1,92 @@
+import { resolve } from 'node:path';
+import { createInvite } from '../../core/keys/membership.ts';
+import { CONFIG_FILE, loadConfig } from '../../core/node/config.ts';
+import { dataPath, isOwned } from '../../core/node/data-directory.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
+import { formatHostPort } from '../../core/node/network.ts';
+import { readText } from '../../core/node/user-text.ts';
+import { toHex } from '../../core/protocol/bytes.ts';
+import type { Role } from '../../core/protocol/roster.ts';
+import { type Config, configFile } from '../../sdk/config.ts';
+import { type Enrolled, foundCircle, joinCircle, readEnrolled } from '../enrolment.ts';
+import { type CommonOptions, print, table } from '../output.ts';
+
+const MAX_INVITE_BYTES = 64 * 1024;
+
+type Options = CommonOptions & { config?: string; name?: string; bootstrap?: string; liveness?: string };
+
+function configFor({ config, name, bootstrap, liveness }: Options): Promise<Config> {
+  const flags = {
+    name: { flag: '--name', value: name },
+    liveness: { flag: '--liveness', value: liveness },
+    'swarm.bootstrap': { flag: '--bootstrap', value: bootstrap },
+  };
+  return loadConfig(configFile, { file: config, search: [CONFIG_FILE], env: process.env, flags });
+}
+
+export async function init(options: Options): Promise<void> {
+  const data = dataPath(options.data, process.env);
+  const { name, liveness, swarm } = await configFor(options);
+  const bootstrap = swarm.bootstrap.length > 0 ? swarm.bootstrap : undefined;
+  describe(options, data, await foundCircle(data, { name, liveness, bootstrap }), [
+    '',
+    `${isOwned(data) ? 'Restart its executor' : 'Run `freehold executor`'}, and add members with \`freehold invite\`.`,
+  ]);
+}
+
+export async function invite(role: Role, options: Options & { expires: number }): Promise<void> {
+  const { keys, membership } = await readEnrolled(dataPath(options.data, process.env));
+  const { network, swarm } = await configFor(options);
+  const bootstrap = swarm.bootstrap.length > 0 ? swarm.bootstrap : membership.bootstrap;
+  if (bootstrap.length === 0 && network !== 'public') {
+    throw new FreeholdError(
+      'CONFIG_INVALID',
+      'The circle has no bootstrap node at which a newcomer could find it. Run `freehold bootstrap`, and then `freehold init --bootstrap HOST:PORT`.',
+    );
+  }
+  const expiresAtMs = Date.now() + options.expires;
+  const line = createInvite(keys, { ...membership, bootstrap }, { role, expiresAtMs });
+  const expiresAt = new Date(expiresAtMs).toISOString();
+  print(options, { invite: line, role, expiresAt }, () => [line]);
+  const secrecy =
+    role === 'executor' ? 'It holds the keys to every run' : 'It lets its holder reach the swarm';
+  if (!options.json)
+    console.error(`This admits one ${role} until ${expiresAt}. ${secrecy}, so send it privately.`);
+}
+
+export async function join(given: string, options: Options): Promise<void> {
+  const data = dataPath(options.data, process.env);
+  const line = given.startsWith('@') ? await readText(given.slice(1), MAX_INVITE_BYTES) : given;
+  const enrolled = await joinCircle(data, line, (await configFor(options)).name);
+  describe(options, data, enrolled, [
+    '',
+    `Run \`freehold ${enrolled.membership.role}\` before the invite expires, and the circle admits it.`,
+  ]);
+}
+
+export async function id(options: CommonOptions): Promise<void> {
+  const data = dataPath(options.data, process.env);
+  describe(options, data, await readEnrolled(data), []);
+}
+
+function describe(
+  options: CommonOptions,
+  data: string,
+  { keys, membership }: Enrolled,
+  advice: string[],
+): void {
+  const { name, role, liveness } = membership;
+  const [key, circle] = [toHex(keys.keyPair.publicKey), toHex(membership.circle)];
+  const bootstrap = membership.bootstrap.map(formatHostPort);
+  print(options, { name, role, key, circle, bootstrap, liveness, data: resolve(data) }, () => [
+    ...table([
+      ['Name', name],
+      ['Role', role],
+      ['Key', key],
+      ['Circle', circle],
+      ['Bootstrap', bootstrap.join(', ') || 'none'],
+      ['Timing', liveness],
+    ]),
+    ...advice,
+  ]);
+}
