@@ -55,6 +55,7 @@ const header = record({
   runId: text,
   genesisKey: hash,
   executor: hash,
+  term: uint,
   circle: hash,
   failover: keys,
   policy: record({

@@ -1,0 +1,74 @@
+import { Circle } from '../../core/coordination/circle.ts';
+import { untilEnrolled } from '../../core/coordination/joining.ts';
+import { Archive } from '../../core/journal/archive.ts';
+import type { Logger } from '../../core/node/node.ts';
+import { tenureOf } from '../../core/protocol/epoch.ts';
+import { LIVENESS_PROFILES } from '../../core/protocol/liveness.ts';
+import type { Standing } from '../../core/protocol/reducer.ts';
+import { circleOf } from '../../core/protocol/roster.ts';
+import { serveAsWitness } from '../../roles/witness/service.ts';
+import { Executor } from './executor.ts';
+import type { Process } from './machine.ts';
+
+/** Starts the production code of a machine's role, on the simulated network, disk, clock and ledger. */
+export async function boot(process: Process) {
+  const { machine, clock } = process;
+  const { world } = machine;
+  const onWrite = (table: string, value: Standing) => {
+    if (table === 'final/standings')
+      world.oracle.reduced(value, tenureOf(value.signed.header, value.last).id);
+  };
+  const disk = machine.drive.mount(process, onWrite);
+  const parts = {
+    id: circleOf(world.firstRoster.roster.founder),
+    // A copy, by which the signatures of this life are told from those of the last.
+    keyPair: { ...machine.keyPair },
+    peers: world.network.attach(process),
+    disk,
+    clock,
+    log: logOf(process),
+  };
+  const circle = await Circle.open(parts, machine.enrolment ? undefined : world.firstRoster);
+  process.circle = circle;
+  await untilEnrolled(circle, machine.enrolment);
+  if (machine.enrolment) world.saw(`${machine.role} admitted`);
+  const archive = await Archive.open(disk);
+
+  if (machine.role === 'executor') {
+    countRefusals(process, circle);
+    const executor = new Executor(process, circle, archive);
+    await executor.start();
+    process.executor = executor;
+  } else {
+    await serveAsWitness({
+      circle,
+      archive,
+      blobs: { hold: async () => undefined },
+      ledger: world.autobase.open(process),
+      cooldownMs: LIVENESS_PROFILES.lan.cooldownMs,
+      assertRoom: () => undefined,
+    });
+  }
+}
+
+/** Production code logs an error only for what should never happen. */
+function logOf(process: Process) {
+  const { world, name, drive } = process.machine;
+  const trace = (...parts: unknown[]) => process.isAlive && world.trace(`${name}: ${parts.at(-1)}`);
+  const error = ({ err, code }: { err?: Error; code?: string }, message: string) => {
+    if (code === 'WITNESS_NOT_READY' && drive.wasRestored) world.saw('witness found rolled back');
+    else if (process.isAlive) world.fail(`${name}: ${message} ${err?.stack ?? ''}`);
+  };
+  return { debug: trace, warn: trace, error } as unknown as Logger;
+}
+
+function countRefusals({ machine: { world } }: Process, circle: Circle) {
+  const ask = circle.ask.bind(circle);
+  circle.ask = async (to, method, request, options) => {
+    const answer: any = await ask(to, method, request, options);
+    if (method === 'hold' && answer.type === 'refused') world.saw(`head refused: ${answer.reason}`);
+    if (method === 'hold' && answer.type === 'behind') world.saw('holder behind');
+    if (method === 'propose' && answer.refused) world.saw(`event refused: ${answer.refused}`);
+    return answer;
+  };
+}

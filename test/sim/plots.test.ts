@@ -1,0 +1,153 @@
+// Orders of events that a storm seldom hits on, each played under a few seeds.
+import { expect, it } from 'vitest';
+import { fork } from './equivocation.ts';
+import type { Machine } from './machine.ts';
+import { call, type Plan, planRun, type Run } from './run.ts';
+import { simulate } from './simulate.ts';
+import type { World } from './world.ts';
+
+const SEEDS = [1, 2];
+const UNTIL_HEALED_MS = 1e9;
+
+function finishes(name: string, plot: (world: World) => Promise<unknown>) {
+  it(`finishes ${name}`, async () => {
+    for (const seed of SEEDS) expect((await simulate(seed, { plot })).failure).toBeUndefined();
+  });
+}
+
+async function reach(world: World, isSo: () => unknown) {
+  if (!(await world.until(isSo, 20_000))) world.fail(`The plot never reached ${isSo}`);
+}
+
+async function found(world: World, executors: number, witnesses: number) {
+  const machines = world.found(executors, witnesses);
+  await world.until(() => false, 50);
+  return machines as [Machine, Machine, Machine, Machine, Machine, ...Machine[]];
+}
+
+const create = (machine: Machine, run: Run) => void machine.process!.executor!.create(run);
+
+async function start(world: World, at: Machine, plan: Plan = { steps: 4 }) {
+  const run = planRun(world, plan);
+  create(at, run);
+  await reach(world, () => run.isCreated);
+  call(world, run);
+  return run;
+}
+
+/** One run id at two executors, each heard by one of two witnesses. */
+async function splitCreation(world: World) {
+  const [one, other, left, right] = await found(world, 2, 2);
+  world.network.partition([one], [right], false);
+  world.network.partition([other], [left], false);
+  const run = planRun(world);
+  create(one, run);
+  create(other, run);
+  await reach(world, () => left.dossierOf(run.id) && right.dossierOf(run.id));
+  return { run, one, other };
+}
+
+for (const ack of [{ type: 'survivable' }, { type: 'finalized' }] as const) {
+  finishes(`a ${ack.type} run whose leader and a minority of witnesses are gone for good`, async (world) => {
+    const [leader, , first, second] = await found(world, 2, 5);
+    await start(world, leader, { ack, steps: 3, token: 0 });
+    await world.until(() => false, 300);
+    for (const machine of [leader, first, second]) machine.destroy();
+  });
+}
+
+finishes('a run whose two headers have one witness each', async (world) => {
+  call(world, (await splitCreation(world)).run);
+});
+
+finishes('a run with two headers, both of whose creators are gone', async (world) => {
+  const { run, one, other } = await splitCreation(world);
+  one.destroy();
+  other.destroy();
+  world.invite('executor');
+  run.isCreated = true;
+  call(world, run);
+});
+
+finishes('a run on which a new witness found the others evenly split', async (world) => {
+  const { run, one, other } = await splitCreation(world);
+  one.crash(UNTIL_HEALED_MS);
+  other.crash(UNTIL_HEALED_MS);
+  const newcomer = world.invite('witness');
+  await reach(world, () => world.hasGrown && newcomer.dossierOf(run.id)?.abstains);
+  call(world, run);
+});
+
+finishes('a run with its certified branch, after a new witness has met a longer one', async (world) => {
+  const [leader, standby, first, second, third] = await found(world, 2, 3);
+  const run = await start(world, leader);
+  const executor = leader.process!.executor!;
+  fork(executor, executor.writers.get(run.id)!, { keep: 1, add: 9, to: [third.id] });
+  await world.until(() => false, 0);
+  world.network.partition([third], [leader, standby, first, second], false);
+  await reach(world, () => third.dossierOf(run.id)?.tracks[0]?.head.length === 10);
+  await reach(world, () => world.seen.has('effect at survivable'));
+  leader.destroy();
+  standby.crash(UNTIL_HEALED_MS);
+  world.network.heal();
+  const newcomer = world.invite('witness');
+  await reach(world, () => world.hasGrown && newcomer.dossierOf(run.id)?.abstains);
+  // While one of the two that certified it is away, either branch may be the certified one.
+  first.crash(UNTIL_HEALED_MS);
+  standby.start();
+  await world.until(() => false, 3000);
+  if (world.seen.has('closure by fork')) world.fail('The epoch was closed on a guess');
+});
+
+for (const fate of ['returns', 'is gone']) {
+  finishes(
+    `a run sealed by a timeout that the grown circle finds too small, whose leader ${fate}`,
+    async (world) => {
+      const [leader, standby, ...witnesses] = await found(world, 2, 3);
+      const run = await start(world, leader);
+      leader.crash(UNTIL_HEALED_MS);
+      leader.isDestroyed = fate === 'is gone';
+      await reach(world, () => witnesses.some((witness) => witness.dossierOf(run.id)?.sealed));
+      standby.crash(UNTIL_HEALED_MS);
+      world.invite('witness');
+      await reach(world, () => world.hasGrown);
+    },
+  );
+}
+
+finishes(
+  'a run whose first creator showed the witnesses a head, and died before sending its block',
+  async (world) => {
+    const [creator, ...others] = await found(world, 2, 1);
+    const reconnect = world.network.partition([creator], others, false);
+    const run = planRun(world);
+    create(creator, run);
+    await reach(world, () => creator.drive.durable('own/cores').size > 0);
+    creator.crash(0);
+    reconnect();
+    await reach(world, () => world.seen.has('holder behind'));
+    creator.destroy();
+    await world.until(() => false, 1000);
+    call(world, run);
+  },
+);
+
+finishes('two runs whose hooks each left a lost attempt on one of two witnesses', async (world) => {
+  const [executor, left, right] = await found(world, 1, 2);
+  for (const witness of [left, right]) {
+    const run = planRun(world, { token: 0 });
+    const claim = { runId: run.id, hookId: 'hook', epoch: 0, attempt: world.chance.bytes(16), atMs: 0 };
+    void executor.process!.circle!.ask(witness.id, 'claim', { tokenHash: new Uint8Array(32), claim });
+    call(world, run);
+  }
+});
+
+finishes('a run without the witness that finds it was restored from a backup', async (world) => {
+  const [leader, , witness] = await found(world, 2, 3);
+  const restore = witness.drive.backUp();
+  await start(world, leader);
+  await world.until(() => false, 600);
+  witness.crash(0);
+  restore();
+  await reach(world, () => world.seen.has('witness found rolled back'));
+});

@@ -1,0 +1,53 @@
+import { setImmediate } from 'node:timers/promises';
+import { expect, it } from 'vitest';
+import { FAULTS } from './faults.ts';
+import { CRASH_POINTS } from './machine.ts';
+import { simulate } from './simulate.ts';
+
+const SEEDS = 200;
+const DEADLINE_MS = 600_000;
+
+/** If one of these never happens, the seeds prove less than they seem to. */
+const COVERAGE = [
+  ...Object.keys(FAULTS),
+  ...CRASH_POINTS.map((point) => `crash ${point}`),
+  ...[0, 1, 2, 3, 4, 5].map((count) => `witnesses at first: ${count}`),
+  ...['local', 'replicas', 'survivable', 'finalized'].map((level) => `effect at ${level}`),
+  ...['handoff', 'fork', 'timeout'].map((basis) => `closure by ${basis}`),
+  ...['sealed', 'conflict', 'other epoch'].map((reason) => `head refused: ${reason}`),
+  'rival headers',
+  'append after being fenced',
+  'race for an epoch lost',
+  'event refused: current epoch',
+  'token claim lost',
+  'message dropped as invalid',
+  'witness admitted',
+  'executor admitted',
+];
+
+it(
+  `keeps the invariants through ${SEEDS} storms that have every kind of fault, and then finishes every run`,
+  async () => {
+    const seen = new Set<string>();
+    for (let seed = 0; seed < SEEDS; seed++) {
+      const outcome = await simulate(seed);
+      if (outcome.failure) expect.fail(outcome.failure);
+      for (const kind of outcome.seen) seen.add(kind);
+      // A simulation never yields to the event loop, which the test runner needs.
+      await setImmediate();
+    }
+    expect(COVERAGE.filter((kind) => !seen.has(kind))).toEqual([]);
+  },
+  DEADLINE_MS,
+);
+
+it('plays the same seed the same way, and another seed another way', async () => {
+  async function record(seed: number) {
+    const trace: string[] = [];
+    const { fingerprint } = await simulate(seed, { print: (line) => trace.push(line) });
+    return { fingerprint, trace };
+  }
+  const [first, other, again] = [await record(7), await record(8), await record(7)];
+  expect(again).toEqual(first);
+  expect(other.fingerprint).not.toBe(first.fingerprint);
+});

@@ -1,0 +1,178 @@
+import { type Claimant, claimToken, releaseToken, type Vouched } from '../../core/coordination/claims.ts';
+import type { Lead } from '../../core/coordination/lead.ts';
+import { toHex } from '../../core/protocol/bytes.ts';
+import { type Credentials, KEYRING, tenureIn } from '../../core/protocol/dossier.ts';
+import type { EpochId } from '../../core/protocol/epoch.ts';
+import { digest } from '../../core/protocol/hash.ts';
+import type { AckLevel } from '../../core/protocol/manifest.ts';
+import { type KeyPair, keyPairFromSeed } from '../../core/protocol/signature.ts';
+import { type Lines, pageOf } from './core.ts';
+import type { Executor } from './executor.ts';
+import { blockOf, has, type Run } from './run.ts';
+
+const SURVIVABLE: AckLevel = { type: 'survivable' };
+
+export interface OwnCore {
+  keyPair: KeyPair;
+  lines: Lines;
+  /** The lines that are on disk, and that the lead has been told of. */
+  stored: Lines;
+}
+
+/** One epoch of one run, at the executor that leads it. It follows the run's script until it ends or is fenced. */
+export class Writer {
+  readonly run: Run;
+  readonly epoch: EpochId;
+  readonly credentials: Credentials;
+  readonly journal: OwnCore;
+  readonly stream: OwnCore;
+  fencedBy: Error | undefined;
+  readonly #executor: Executor;
+  readonly #lead: Lead;
+  /** The journals of the closed epochs. */
+  readonly #past: Lines;
+  readonly #opened: Promise<void>;
+  #settled: Promise<void> | undefined;
+  #isClaiming = false;
+
+  constructor(executor: Executor, run: Run, { signed, last }: Credentials, seed: Uint8Array, past: Lines) {
+    const { keyPair } = executor.circle;
+    this.#executor = executor;
+    this.#past = past;
+    this.run = run;
+    this.epoch = tenureIn({ signed, last }).id;
+    const keys = { epoch: this.epoch, erased: false, wraps: [] };
+    const keyring = { keys, signer: keyPair.publicKey, signature: KEYRING.sign(keys, keyPair) };
+    this.credentials = { signed, last, keyring };
+    this.journal = { keyPair: keyPairFromSeed(seed), lines: [], stored: [] };
+    this.stream = { keyPair: keyPairFromSeed(digest('core seed', seed)), lines: [], stored: [] };
+    this.#lead = executor.standby.lead(this.credentials, (reason) => (this.fencedBy = reason));
+    this.#opened = this.#open();
+  }
+
+  get #history() {
+    return [...this.#past, ...this.journal.lines];
+  }
+
+  async play() {
+    const { run } = this;
+    await this.#opened;
+    run.isCreated = true;
+    for (const entry of run.script) if (!has(this.#history, entry)) await this.#perform(entry);
+    this.#lead.ended(this.journal.lines.length);
+    await this.#reach(run.policy.ack);
+    await this.#reach(SURVIVABLE);
+    if (this.#executor.process.isAlive) run.isFinished = true;
+  }
+
+  /** What has become of a claim that this run's hook made in `epoch`. */
+  async vouch(epoch: number): Promise<Vouched> {
+    await this.#opened;
+    await this.#settle();
+    if (epoch > this.epoch.epoch || this.#isClaiming) return 'claiming';
+    const history = [...this.#past, ...this.journal.stored];
+    await this.#reach(SURVIVABLE);
+    return has(history, 'hook') && !has(history, 'dispose') ? 'holds' : 'gone';
+  }
+
+  /** Stops writing, as before a handoff. */
+  async retire(reason: Error) {
+    await this.#opened;
+    await this.#reach(SURVIVABLE);
+    this.#lead.close((this.fencedBy ??= reason) as never);
+  }
+
+  /** Signs nothing new before the witnesses have answered, since this disk may be behind them. */
+  async #open() {
+    for (const core of [this.stream, this.journal]) {
+      core.lines = (await this.#executor.cores.get(toHex(core.keyPair.publicKey))) ?? [];
+      if (core.lines.length > 0) this.#offer(core, core.lines, core.lines.length);
+    }
+    if (this.#history.length === 0) await this.#append(this.journal, 'start');
+    await this.#reach(SURVIVABLE);
+  }
+
+  async #perform(entry: string) {
+    const { process, circle, world } = this.#executor;
+    const { chance } = world;
+    if (entry === 'hook') return this.#createHook();
+    if (entry.startsWith('end')) {
+      // The step's body runs here, whether this epoch began it or found it begun.
+      await this.#reach(this.run.policy.ack);
+      world.saw(`effect at ${this.run.policy.ack.type}`);
+      await process.sleep(chance.between(0, 900));
+      if (chance.happens(0.4)) await this.#append(this.stream, 'chunk');
+    }
+    await this.#append(this.journal, entry);
+    if (entry !== 'dispose') return;
+    await this.#reach(SURVIVABLE);
+    await releaseToken(circle, this.#tokenHash, { runId: this.run.id, hookId: 'hook' });
+  }
+
+  get #tokenHash() {
+    return new Uint8Array(32).fill(this.run.token);
+  }
+
+  async #createHook() {
+    const { circle, process, world } = this.#executor;
+    const hook = { runId: this.run.id, hookId: 'hook', epoch: this.epoch.epoch };
+    const claimant: Claimant = {
+      vouch: (claim) => this.#executor.askAbout(claim),
+      assertWanted: () => this.#assertLeading(),
+    };
+    await this.#settle();
+    for (this.#isClaiming = true; await claimToken(circle, this.#tokenHash, hook, claimant);) {
+      world.saw('token claim lost');
+      await process.sleep(400);
+    }
+    await this.#append(this.journal, 'hook');
+    this.#isClaiming = false;
+    await this.#reach(SURVIVABLE);
+  }
+
+  /**
+   * A restored disk may have lost a hook's creation that one witness still has, and that a closure would bring
+   * back. Only a certified block in its place rules that out, so one is written before any claim is given up.
+   */
+  #settle() {
+    return (this.#settled ??= this.#append(this.journal, 'mark').then(() => this.#reach(SURVIVABLE)));
+  }
+
+  async #append(core: OwnCore, entry: string) {
+    const { cores, circle, world } = this.#executor;
+    this.#assertLeading();
+    const lines = (core.lines = [...core.lines, blockOf(entry, world.chance.between(0, 1e6))]);
+    cores.put(toHex(core.keyPair.publicKey), lines);
+    await circle.disk.sync();
+    if (lines.length > core.stored.length) this.#offer(core, lines, core.stored.length);
+  }
+
+  #offer(core: OwnCore, lines: Lines, from: number) {
+    const { head, blocks } = pageOf(core.keyPair, lines);
+    this.#executor.world.oracle.signed(head, lines);
+    core.stored = lines;
+    const page = async (start: number) => ({ head, blocks: blocks.slice(start) });
+    this.#lead.stored({ signer: head.signer, length: head.length, page }, from);
+  }
+
+  async #reach(level: AckLevel) {
+    const { process, circle, world } = this.#executor;
+    const wasFenced = this.fencedBy !== undefined;
+    const isAlone = circle.witnesses.length === 0;
+    const cores = [this.journal, this.stream].map(({ keyPair, stored }) => ({
+      signer: keyPair.publicKey,
+      lines: stored,
+    }));
+    const history = [...this.#past, ...this.journal.stored];
+    await this.#lead.reach(level);
+    if (!process.isAlive) await process.sleep(Infinity);
+    if (wasFenced) world.fail(`I4: ${this.run.id} was acknowledged to a writer that had been fenced`);
+    if (isAlone) return;
+    world.oracle.acknowledged(this.epoch, level, cores);
+    if (level.type === 'survivable') world.oracle.shown(this.run, history);
+  }
+
+  #assertLeading() {
+    if (this.fencedBy) throw this.fencedBy;
+  }
+}
