@@ -142,6 +142,13 @@ finishes('two runs whose hooks each left a lost attempt on one of two witnesses'
   }
 });
 
+finishes('admitting a witness whose first exchange of rosters was lost', async (world) => {
+  const [founder] = await found(world, 1, 0);
+  const newcomer = world.invite('witness');
+  world.network.partition([founder, newcomer], [founder, newcomer], true);
+  await world.until(() => false, 100);
+});
+
 finishes('a run without the witness that finds it was restored from a backup', async (world) => {
   const [leader, , witness] = await found(world, 2, 3);
   const restore = witness.drive.backUp();

@@ -15,7 +15,13 @@ export class Timeline {
   /** Returns the function that cancels it. */
   after(delayMs: number, task: () => void) {
     const event: Event = { atMs: this.nowMs + delayMs, task };
-    this.#events.splice(this.#events.findLastIndex(({ atMs }) => atMs > event.atMs) + 1, 0, event);
+    let [low, high] = [0, this.#events.length];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (this.#events[middle]!.atMs > event.atMs) low = middle + 1;
+      else high = middle;
+    }
+    this.#events.splice(low, 0, event);
     return () => void (event.task = undefined);
   }
 

@@ -1,0 +1,109 @@
+import { expect, it } from 'vitest';
+import { APPLICANT, enrol, type Enrolment, OFFER } from '../../../core/protocol/enrolment.ts';
+import {
+  hasRole,
+  MAX_MEMBERS,
+  MAX_WITNESSES,
+  type Role,
+  type Roster,
+} from '../../../core/protocol/roster.ts';
+import { keyPairFromSeed } from '../../../core/protocol/signature.ts';
+import { CIRCLE, LEADER, rosterOf, STANDBY, STRANGER, THREE, WITNESSES } from './circle.ts';
+import { filled } from './samples.ts';
+
+const KEY = filled(50);
+
+function request(
+  role: Role,
+  { inviter = LEADER, circle = CIRCLE, ticketSeed = 1, ...fields }: any = {},
+): Enrolment {
+  const ticket = keyPairFromSeed(filled(ticketSeed));
+  const offer = { circle, role, expiresAtMs: 1, inviter: inviter.publicKey, ticket: ticket.publicKey };
+  const applicant = { key: KEY, name: 'new', writer: role === 'witness' ? filled(51) : null, ...fields };
+  const invitation = { offer, signature: OFFER.sign(offer, inviter) };
+  return { invitation, applicant, signature: APPLICANT.sign(applicant, ticket) };
+}
+
+const admitted = (roster: Roster, enrolment: Enrolment) =>
+  (enrol(roster, enrolment) as { roster: Roster }).roster;
+
+function padded(role: Role, count: number): Roster {
+  const more = Array.from({ length: count }, (_, i) => ({
+    key: filled(100 + i),
+    name: `${i}`,
+    role,
+    writer: null,
+    invite: null,
+  }));
+  return { ...THREE, members: [...THREE.members, ...more] };
+}
+
+it('admits an executor in the next version of the roster', () => {
+  const roster = admitted(THREE, request('executor', { inviter: STANDBY }));
+  expect(hasRole(roster, KEY, 'executor')).toBe(true);
+  expect(roster).toMatchObject({ version: 1, newcomer: null, base: THREE.base });
+});
+
+it("makes the first witness's core the ledger, with nothing for it to copy", () => {
+  expect(admitted(rosterOf(0), request('witness'))).toMatchObject({ base: filled(51), newcomer: null });
+});
+
+it('makes a later witness a newcomer, and keeps it one while executors join', () => {
+  const roster = admitted(THREE, request('witness', { inviter: WITNESSES[0] }));
+  const later = admitted(roster, request('executor', { ticketSeed: 2, key: filled(52), name: 'other' }));
+  expect(later).toMatchObject({ version: 2, base: THREE.base, newcomer: KEY });
+});
+
+it('lets a witness invite an executor only if it founded the circle', () => {
+  const members = THREE.members.map((member) => ({ ...member, role: 'witness' as const }));
+  expect(enrol({ ...THREE, members }, request('executor'))).toHaveProperty('roster');
+  expect(enrol({ ...THREE, members }, request('executor', { inviter: STANDBY }))).toHaveProperty('refused');
+});
+
+const genuine = request('witness');
+const used = admitted(THREE, request('executor', { key: filled(52), name: 'first' }));
+
+it.each<[string, Roster, Enrolment, string]>([
+  [
+    'an invite to another circle',
+    THREE,
+    request('executor', { circle: filled(1) }),
+    'not one of this circle',
+  ],
+  [
+    'an invite whose role was changed',
+    THREE,
+    {
+      ...request('executor'),
+      invitation: { ...genuine.invitation, offer: request('executor').invitation.offer },
+    },
+    'not one of this circle',
+  ],
+  [
+    'an enrolment that was overheard and given another key',
+    THREE,
+    { ...genuine, applicant: { ...genuine.applicant, key: filled(53) } },
+    'not one of this circle',
+  ],
+  ['a witness without a core', THREE, request('witness', { writer: null }), 'not one of this circle'],
+  ["a stranger's invite", THREE, request('witness', { inviter: STRANGER }), 'may not give it'],
+  ['an invite that has been used', used, request('executor'), 'has been used'],
+  ['a name that is taken', THREE, request('executor', { name: 'witness-0' }), 'already called'],
+  ['one member too many', padded('executor', MAX_MEMBERS - 5), request('executor'), 'at most'],
+  ['one witness too many', padded('witness', MAX_WITNESSES - 3), genuine, 'at most'],
+])('refuses for good %s', (_, roster, enrolment, reason) => {
+  expect(enrol(roster, enrolment)).toEqual({ refused: expect.stringContaining(reason), mayPass: false });
+});
+
+it.each<[string, Roster, Enrolment, string]>([
+  ['an enrolment that lands twice', admitted(THREE, genuine), genuine, 'a member already'],
+  [
+    'a witness while another is copying',
+    { ...THREE, newcomer: WITNESSES[2].publicKey },
+    genuine,
+    'still being admitted',
+  ],
+  ['an executor before any witness', rosterOf(0), request('executor'), 'have a witness'],
+])('puts off %s', (_, roster, enrolment, reason) => {
+  expect(enrol(roster, enrolment)).toEqual({ refused: expect.stringContaining(reason), mayPass: true });
+});
