@@ -2,7 +2,6 @@ import { Circle } from '../../core/coordination/circle.ts';
 import { untilEnrolled } from '../../core/coordination/joining.ts';
 import { Archive } from '../../core/journal/archive.ts';
 import type { Logger } from '../../core/node/node.ts';
-import { tenureOf } from '../../core/protocol/epoch.ts';
 import { LIVENESS_PROFILES } from '../../core/protocol/liveness.ts';
 import type { Standing } from '../../core/protocol/reducer.ts';
 import { circleOf } from '../../core/protocol/roster.ts';
@@ -15,8 +14,7 @@ export async function boot(process: Process) {
   const { machine, clock } = process;
   const { world } = machine;
   const onWrite = (table: string, value: Standing) => {
-    if (table === 'final/standings')
-      world.oracle.reduced(value, tenureOf(value.signed.header, value.last).id);
+    if (table === 'final/standings') world.oracle.reduced(value);
   };
   const disk = machine.drive.mount(process, onWrite);
   const parts = {

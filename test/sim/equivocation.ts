@@ -1,6 +1,8 @@
 // What an executor can do with its own keys when it does not keep the rules.
 import { sameBytes } from '../../core/protocol/bytes.ts';
+import type { EventOf } from '../../core/protocol/coordination-events.ts';
 import { WARRANT } from '../../core/protocol/dossier.ts';
+import { READINESS } from '../../core/protocol/epoch.ts';
 import { type Lines, pageOf } from './core.ts';
 import type { Executor } from './executor.ts';
 import { blockOf } from './run.ts';
@@ -56,4 +58,22 @@ export async function outstay(executor: Executor, writer: Writer) {
     show(executor, writer, writer.journal, (lines = [...lines, ...noise(executor, 1)]), circle.witnesses);
     await process.sleep(world.chance.between(1, 400));
   }
+}
+
+/** From now on, precedes each of its closures with one that keeps only what the emptiest seal names. */
+export function shortChange({ circle, world }: Executor) {
+  const ask = circle.ask.bind(circle);
+  circle.ask = async (to, method, request, options) => {
+    const honest = request as EventOf<'closure'>;
+    if (method === 'propose' && honest.type === 'closure') {
+      const blocksIn = ({ seal }: (typeof honest.seals)[number]) =>
+        seal.heads.reduce((sum, { length }) => sum + length, 0);
+      const emptiest = honest.seals.toSorted((a, b) => blocksIn(a) - blocksIn(b))[0]!;
+      const succession = { ...honest.succession, heads: world.chance.pick([emptiest.seal.heads, []]) };
+      const readiness = READINESS.sign(succession, circle.keyPair);
+      const seals = world.chance.pick([honest.seals, [emptiest]]);
+      await ask(to, 'propose', { ...honest, succession, readiness, seals }, options);
+    }
+    return ask(to, method, request, options);
+  };
 }

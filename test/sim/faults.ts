@@ -1,4 +1,4 @@
-import { fork, outstay, truncate } from './equivocation.ts';
+import { fork, outstay, shortChange, truncate } from './equivocation.ts';
 import type { Executor } from './executor.ts';
 import { CRASH_POINTS } from './machine.ts';
 import { CALM } from './network.ts';
@@ -109,6 +109,11 @@ export const FAULTS: Record<string, Fault> = {
   'writer outstays its epoch': atWriter((executor, writer) =>
     Promise.all([outstay(executor, writer), executor.handOver(writer)]),
   ),
+
+  'successors cheat': atWriter((executor, writer) => {
+    executor.world.executors.forEach(shortChange);
+    return executor.handOver(writer);
+  }),
 
   replays({ chance, network, timeline }) {
     for (const request of chance.some(network.overheard))

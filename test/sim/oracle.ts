@@ -1,11 +1,11 @@
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
 import { encode } from '../../core/protocol/codec.ts';
 import type { Acknowledgment } from '../../core/protocol/coordination-events.ts';
-import { type EpochId, sameEpoch, succession, type Succession } from '../../core/protocol/epoch.ts';
+import { type EpochId, sameEpoch, succession, type Succession, tenureOf } from '../../core/protocol/epoch.ts';
 import { coreKeyOf, type SignedHead } from '../../core/protocol/head.ts';
 import type { AckLevel } from '../../core/protocol/manifest.ts';
 import type { Standing } from '../../core/protocol/reducer.ts';
-import { ackThreshold } from '../../core/protocol/roster.ts';
+import { ackThreshold, keysOf } from '../../core/protocol/roster.ts';
 import type { Cut } from '../../core/protocol/tree.ts';
 import { eventsIn } from '../../roles/witness/finals.ts';
 import { type Lines, startsWith } from './core.ts';
@@ -83,7 +83,8 @@ export class Oracle {
   }
 
   /** A witness's reducer has reached this. */
-  reduced({ signed, last, certified }: Standing, epoch: EpochId) {
+  reduced({ signed, last, certified }: Standing) {
+    const epoch = tenureOf(signed.header, last).id;
     if (last) this.closed(last);
     for (const cut of certified) {
       const prefix = { epoch, core: toHex(cut.coreKey), lines: this.linesAt(cut.coreKey, cut) };
@@ -105,6 +106,8 @@ export class Oracle {
     world.trace(`${nameOf(closes)} is closed by ${basis} at ${cuts.join(' and ') || 0}`);
     world.saw(`closure by ${basis}`);
     this.#assertCanonical(closes);
+    // A successor that cheats may close on a history that nobody holds, as long as none of it was certified.
+    if (!world.seen.has('successors cheat')) this.#assertHeld(decided);
     for (const prefix of this.#certified) if (prefix.epoch.runId === closes.runId) this.#assertKept(prefix);
   }
 
@@ -150,6 +153,18 @@ export class Oracle {
       this.#world.fail(`I1: ${nameOf(id)} does not follow from a final closure`);
   }
 
+  /** The circle may have grown since, so this asks only for the threshold of its first roster. */
+  #assertHeld({ closes, heads }: Succession) {
+    const { machines, firstRoster } = this.#world;
+    const witnesses = machines.filter(({ role }) => role === 'witness');
+    const threshold = ackThreshold(keysOf(firstRoster.roster, 'witness').length, 0);
+    for (const head of heads) {
+      const lines = this.linesAt(coreKeyOf(head.signer), head);
+      if (witnesses.filter((witness) => holds(witness, head.signer, lines)).length < threshold)
+        this.#world.fail(`${nameOf(closes)} was closed on blocks that too few witnesses hold`);
+    }
+  }
+
   #assertCompatible(a: Prefix, b: Prefix) {
     const areRivals =
       a.epoch.runId === b.epoch.runId && !sameBytes(a.epoch.manifestHash, b.epoch.manifestHash);
@@ -171,7 +186,7 @@ export class Oracle {
 }
 
 /** Whether the last of these blocks would survive a crash of the machine. Its salt tells it from any other. */
-export function holds({ drive }: Machine, signer: Uint8Array, lines: Lines) {
+function holds({ drive }: Machine, signer: Uint8Array, lines: Lines) {
   const [prefix, last] = [toHex(signer), lines.at(-1)];
   for (const [key, { value }] of drive.durable('copies/blocks'))
     if (key.startsWith(prefix) && Buffer.from(value.block.raw).toString() === last) return true;

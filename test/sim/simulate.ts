@@ -1,5 +1,5 @@
 import { tenureIn } from '../../core/protocol/dossier.ts';
-import { intercept } from './signatures.ts';
+import { intercept } from './intercept.ts';
 import { storm } from './storm.ts';
 import { World } from './world.ts';
 

@@ -18,7 +18,7 @@ const COVERAGE = [
   'rival headers',
   'append after being fenced',
   'race for an epoch lost',
-  'event refused: current epoch',
+  ...['current epoch', 'quorum of seals', 'signed heads'].map((gate) => `event refused: ${gate}`),
   'token claim lost',
   'message dropped as invalid',
   'witness admitted',

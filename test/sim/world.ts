@@ -37,6 +37,10 @@ export class World {
     this.#print = print;
   }
 
+  get isTraced() {
+    return this.#print !== undefined;
+  }
+
   /** Those that are up. */
   get executors() {
     return this.machines.flatMap(({ process }) => process?.executor ?? []);

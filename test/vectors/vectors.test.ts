@@ -6,6 +6,8 @@ import { decode, encode } from '../../core/protocol/codec.ts';
 import { effectKey } from '../../core/protocol/effect-key.ts';
 import { commit, entry } from '../../core/protocol/entry.ts';
 import { digest, DOMAINS, keyedDigest } from '../../core/protocol/hash.ts';
+import { rosterChain, verifyRosters } from '../../core/protocol/roster.ts';
+import { cut, departureOf, relation } from '../../core/protocol/tree.ts';
 import { ENTRY_TYPES } from '../core/protocol/arbitraries.ts';
 import { coded } from '../core/protocol/coded.ts';
 import { plain } from '../core/protocol/samples.ts';
@@ -20,6 +22,7 @@ const { valid = [], invalid = [] } = load('encodings');
 const { digests = [], effectKeys = [] } = load('hashes');
 const { journals = [] } = load('journals');
 const { journals: refusals = [] } = load('refusals');
+const { relations = [], rosters = [] } = load('proofs');
 
 describe('the implementation', () => {
   it.each(valid)('reads and writes encoding %#, of $codec', ({ codec, value, hex }) => {
@@ -48,6 +51,23 @@ describe('the implementation', () => {
   it.each(refusals)('refuses $name', ({ error, position, ...input }) => {
     expect(read(input)).toEqual({ error, position });
   });
+
+  it.each(relations)('judges the relation of $name', ({ other, chosen, proof, departure, error }) => {
+    const judge = () =>
+      departureOf(
+        decode(cut, fromHex(other)),
+        decode(cut, fromHex(chosen)),
+        decode(relation, fromHex(proof)),
+      );
+    if (error) expect(judge).toThrow(coded(error));
+    else expect(judge()).toBe(departure);
+  });
+
+  it.each(rosters)('judges the roster with $name', ({ circle, chain, error }) => {
+    const judge = () => verifyRosters(fromHex(circle), decode(rosterChain, fromHex(chain)));
+    if (error) expect(judge).toThrow(coded(error));
+    else expect(judge).not.toThrow();
+  });
 });
 
 describe('the corpus', () => {
@@ -58,7 +78,8 @@ describe('the corpus', () => {
 
   it('has a refusal for every protocol error', () => {
     const source = readFileSync(join(ROOT, 'core/protocol/protocol-error.ts'), 'utf8');
-    expect(new Set(refusals.map(({ error }) => error))).toEqual(new Set(source.match(/(?<=\| ')\w+/g)));
+    const errors = [...refusals, ...relations, ...rosters].flatMap(({ error }) => error ?? []);
+    expect(new Set(errors)).toEqual(new Set(source.match(/(?<=\| ')\w+/g)));
   });
 
   it('folds every entry type and hashes in every domain', () => {

@@ -1,4 +1,4 @@
-// The only places where the simulator reaches into what it runs: randomness, and the making and checking of signatures.
+// Where the simulator reaches into what it runs: for randomness, for speed, and to see what witnesses sign.
 import crypto from 'hypercore-crypto';
 import sodium from 'sodium-native';
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
@@ -30,6 +30,9 @@ export function intercept(world: World) {
   }
 
   replace(sodium, 'randombytes_buf', () => (target) => target.set(world.chance.bytes(target.length)));
+
+  // Refusals are frequent, and their stacks are dear.
+  if (!world.isTraced) replace(Error, 'stackTraceLimit', () => 0);
 
   // A signature that was made here needs no arithmetic to verify. Any other gets it.
   const made = new Map<string, { message: Uint8Array; publicKey: Uint8Array }>();

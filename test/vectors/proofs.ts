@@ -1,0 +1,42 @@
+import { toHex } from '../../core/protocol/bytes.ts';
+import { encode } from '../../core/protocol/codec.ts';
+import { ROSTER, type Roster, rosterChain } from '../../core/protocol/roster.ts';
+import type { KeyPair } from '../../core/protocol/signature.ts';
+import { cut, departureOf, relation } from '../../core/protocol/tree.ts';
+import { CIRCLE, cutOf, endorse, LEADER, relate, rosterOf, WITNESSES } from '../core/protocol/circle.ts';
+
+/** Each letter of a history is one block. */
+function relationOf(other: string, chosen: string, proof = relate(other, chosen)) {
+  return {
+    name: `"${other}" to "${chosen}"`,
+    other: toHex(encode(cut, cutOf(other))),
+    chosen: toHex(encode(cut, cutOf(chosen))),
+    proof: toHex(encode(relation, proof)),
+  };
+}
+
+const proven = (other: string, chosen: string) => ({
+  ...relationOf(other, chosen),
+  departure: departureOf(cutOf(other), cutOf(chosen), relate(other, chosen)),
+});
+
+const signed = (roster: Roster, by: KeyPair) => ({ roster, signatures: endorse(ROSTER, roster, [by]) });
+
+const grownBy = (signer: KeyPair) => ({
+  circle: toHex(CIRCLE),
+  chain: toHex(encode(rosterChain, [signed(rosterOf(1, 0), LEADER), signed(rosterOf(2, 1), signer)])),
+});
+
+export const proofs = () => ({
+  relations: [
+    proven('', 'a'),
+    proven('abc', 'abcdefg'),
+    proven('abcde', 'abc'),
+    proven('abcxy', 'abcdefg'),
+    { ...relationOf('abx', 'abcd', relate('abc', 'abcd')), error: 'PROOF_INVALID' },
+  ],
+  rosters: [
+    { name: 'a second witness that the first admits', ...grownBy(WITNESSES[0]) },
+    { name: 'a second witness that the founder admits', ...grownBy(LEADER), error: 'CERTIFICATE_INVALID' },
+  ],
+});
