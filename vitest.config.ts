@@ -13,6 +13,17 @@ export default defineConfig({
     projects: [
       { test: { name: 'main', include: ['test/**/*.test.ts'], exclude: ['test/system/**'], ...deadlines } },
       { test: { name: 'system', include: ['test/system/*.test.ts'], ...deadlines } },
+      // Each test runs five or six processes, whose timing would suffer from a second circle beside them.
+      {
+        test: {
+          name: 'circle',
+          include: ['test/system/circle/*.test.ts'],
+          fileParallelism: false,
+          isolate: false,
+          sequence: { groupOrder: 1 },
+          ...deadlines,
+        },
+      },
     ],
   },
 });

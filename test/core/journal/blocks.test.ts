@@ -45,7 +45,7 @@ it('gives a coded error at its deadline for a block that no peer has', async () 
   const { journal } = await site.create('a');
   journal.append(op.begin());
   await journal.durable();
-  await (journal.core as any).clear(1);
+  await (journal.writer.core as any).clear(1);
   await journal.close();
 
   vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });

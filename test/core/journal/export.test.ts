@@ -2,7 +2,7 @@ import { expect, it } from 'vitest';
 import { fromUtf8, toHex, toUtf8 } from '../../../core/protocol/bytes.ts';
 import { MAX_INLINE_CHUNK_BYTES } from '../../../core/protocol/envelope.ts';
 import { hasSettled } from '../node/gate.ts';
-import { EXECUTOR, op } from '../protocol/samples.ts';
+import { op } from '../protocol/samples.ts';
 import { holdNextSync } from './disk.ts';
 import { exportOf, finishedRun, verifier } from './exported.ts';
 import { openSite, restart } from './site.ts';
@@ -15,9 +15,10 @@ it('verifies by itself, and carries the structure key alone', async () => {
     runId: 'a',
     workflow: 'order',
     status: 'completed',
-    signer: toHex(EXECUTOR.publicKey),
+    signer: toHex(site.keyPair.publicKey),
     transcriptHash: toHex(journal.transcript.hash()),
     epochs: 1,
+    successions: [],
     entries: 7,
     commitments: 2,
     blobs: 1,

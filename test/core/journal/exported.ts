@@ -21,7 +21,7 @@ import type { Site } from './site.ts';
 export const PREAMBLE = Buffer.concat([EXPORT_MAGIC, Uint8Array.of(1)]);
 
 export const exportOf = (site: Site, journal: Journal, withPayloadKey = false) =>
-  buffer(exportRun({ ...site, journal, withPayloadKey }));
+  buffer(exportRun({ ...site, journal, rosters: [], withPayloadKey }));
 
 /** Its records are: run, epoch, block, block, blob, block, block, block, stream, block, block. */
 export async function finishedRun(site: Site, runId = 'a') {

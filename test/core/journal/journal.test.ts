@@ -10,13 +10,13 @@ it('puts entries appended close together in one block', async () => {
   const { journal } = await (await openSite()).create('a');
   for (const each of [op.begin(), op.call('s'), op.attempt('s')]) journal.append(each);
   await journal.durable();
-  expect([journal.core.length, journal.length]).toEqual([2, 5]);
+  expect([journal.writer.core.length, journal.length]).toEqual([2, 5]);
 });
 
 it('writes an entry that nobody waits for', async () => {
   const { journal } = await (await openSite()).create('a');
   journal.append(op.begin());
-  await expect.poll(() => journal.core.length).toBe(2);
+  await expect.poll(() => journal.writer.core.length).toBe(2);
 });
 
 it('tells nobody that an entry is durable before its sync returns', async () => {
@@ -31,7 +31,7 @@ it('tells nobody that an entry is durable before its sync returns', async () => 
   expect(await hasSettled(Promise.race(waiters))).toBe(false);
   sync.open();
   await Promise.all(waiters);
-  expect(journal.core.length).toBe(3);
+  expect(journal.writer.core.length).toBe(3);
 });
 
 it('shares a sync among the runs that wait together', async () => {
@@ -39,7 +39,7 @@ it('shares a sync among the runs that wait together', async () => {
   const runs = await Promise.all(Array.from({ length: 20 }, (_, i) => site.create(`${i}`)));
   const syncs = await spyOnFiles('datasync');
   const sync = await holdNextSync();
-  const appends = runs.map(({ journal }) => vi.spyOn(journal.core, 'append'));
+  const appends = runs.map(({ journal }) => vi.spyOn(journal.writer.core, 'append'));
   for (const { journal } of runs) journal.append(op.begin());
   const durable = Promise.all(runs.map(({ journal }) => journal.durable()));
   await expect
@@ -60,7 +60,7 @@ it('fails the node on a failed sync, and acknowledges nothing more in any run un
     await expect(each.durable()).rejects.toThrow(failed);
     await expect(each.durable()).rejects.toThrow(failed);
   }
-  expect([site.node.health.problem, other.core.length]).toEqual([failed, 1]);
+  expect([site.node.health.problem, other.writer.core.length]).toEqual([failed, 1]);
 
   const { journal: reopened } = await (await restart(site)).open('b');
   reopened.append(op.begin());
@@ -82,7 +82,7 @@ it('does not acknowledge a write whose sync succeeds after another has failed', 
 it('says that the disk is full when a write finds it so', async () => {
   const site = await openSite();
   const { journal } = await site.create('a');
-  vi.spyOn(journal.core, 'append').mockRejectedValueOnce(new Error('IO error: No space left on device'));
+  vi.spyOn(journal.writer.core, 'append').mockRejectedValueOnce(new Error('IO error: No space left on device'));
   journal.append(op.begin());
   await expect(journal.durable()).rejects.toThrow(coded('DISK_FULL'));
   expect((await (await restart(site)).open('a')).journal.length).toBe(1);
@@ -93,5 +93,5 @@ it('neither shows nor stores an entry that the fold refuses', async () => {
   const hash = toHex(journal.transcript.hash());
   expect(() => journal.append(op.end('s'))).toThrow(coded('FOLD_NOT_OPEN'));
   await journal.durable();
-  expect([entries.length, journal.core.length, toHex(journal.transcript.hash())]).toEqual([1, 1, hash]);
+  expect([entries.length, journal.writer.core.length, toHex(journal.transcript.hash())]).toEqual([1, 1, hash]);
 });

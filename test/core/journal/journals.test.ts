@@ -21,7 +21,7 @@ it('reads back after a restart what was written, and goes on from there', async 
   expect(toHex(again.journal.transcript.hash())).toBe(toHex(journal.transcript.hash()));
   again.journal.append(op.complete());
   await again.journal.durable();
-  expect(again.journal.core.length).toBe(42);
+  expect(again.journal.writer.core.length).toBe(42);
 });
 
 it('closes one run with its last entries stored, leaves the others usable, and reopens it', async () => {
@@ -39,7 +39,7 @@ it('closes one run with its last entries stored, leaves the others usable, and r
 it('knows no run whose first block was never stored, and creates it afresh', async () => {
   const site = await openSite();
   const { journal } = await site.begin('a');
-  vi.spyOn(journal.core, 'append').mockRejectedValueOnce(new Error('killed'));
+  vi.spyOn(journal.writer.core, 'append').mockRejectedValueOnce(new Error('killed'));
   await expect(journal.durable()).rejects.toThrow();
   const next = await restart(site);
   for (const runId of ['a', 'never']) expect(await next.journals.open(runId, vi.fn())).toBeUndefined();
@@ -54,7 +54,7 @@ it('stores no block of a run whose keys were not stored', async () => {
   });
   const { journal } = await site.begin('a');
   await expect(journal.durable()).rejects.toThrow(coded('STORAGE_FAILED'));
-  expect(journal.core.length).toBe(0);
+  expect(journal.writer.core.length).toBe(0);
 });
 
 it.each([
@@ -63,7 +63,7 @@ it.each([
 ])('refuses a journal with a block that %s, and says where', async (_what, block, code) => {
   const site = await openSite();
   const { journal } = await site.create('a');
-  await site.store.append(journal.core, [block], journalSigner(journal.writerKeys.writer));
+  await site.store.append(journal.writer.core, [block], journalSigner(journal.keys[0]!.writer!));
   await journal.close();
   await expect(site.open('a')).rejects.toThrow(coded(code, 'The journal of a cannot be read at entry 1'));
 });

@@ -1,10 +1,13 @@
 import Corestore from 'corestore';
 import { vi } from 'vitest';
-import { BlobStore } from '../../../core/blobs/blob-store.ts';
-import { Journals } from '../../../core/journal/journals.ts';
-import { Store } from '../../../core/journal/store.ts';
-import { StreamRecords, Streams } from '../../../core/journal/streams.ts';
+import { takeSeat } from '../../../core/coordination/seat.ts';
+import { Standby } from '../../../core/coordination/standby.ts';
 import type { Journal } from '../../../core/journal/journal.ts';
+import { Journals } from '../../../core/journal/journals.ts';
+import { StreamRecords } from '../../../core/journal/stream-records.ts';
+import { Streams } from '../../../core/journal/streams.ts';
+import { Keyholder } from '../../../core/keys/keyholder.ts';
+import { configFile } from '../../../sdk/config.ts';
 import type { Entry } from '../../../core/protocol/entry.ts';
 import { testNode } from '../node/test-node.ts';
 import { filled, manifestOf, op } from '../protocol/samples.ts';
@@ -13,11 +16,14 @@ import { filled, manifestOf, op } from '../protocol/samples.ts';
 export async function openSite(path?: string) {
   const node = await testNode(path);
   const ready = vi.spyOn(Corestore.prototype, 'ready');
-  const store = await Store.open(node, filled(42));
+  const seat = await takeSeat(node, 'executor', configFile.parse({}));
+  const { store, blobs } = seat;
+  const { keyPair } = seat.keys;
   const rocks = (ready.mock.contexts[0] as Corestore).storage.rocks;
   ready.mockRestore();
-  const blobs = await BlobStore.open(node);
-  const journals = new Journals(store, blobs);
+  // A circle of one succeeds to nothing and follows nobody.
+  const custodian = new Standby(seat as never);
+  const journals = new Journals({ ...seat, custodian, keyPair, keyholder: new Keyholder(filled(42)) });
   node.onClose(() => journals.close());
 
   async function attach(load: (onEntry: (entry: Entry) => void) => Promise<Journal | undefined>) {
@@ -29,7 +35,7 @@ export async function openSite(path?: string) {
     });
     if (!journal) throw new Error('There is no such run.');
     node.onClose(() => journal.close());
-    return { journal, entries, streams: new Streams(store, journal, records) };
+    return { journal, entries, streams: new Streams(journal, records) };
   }
 
   /** Not yet durable. */
@@ -38,7 +44,7 @@ export async function openSite(path?: string) {
       journals.create(
         runId,
         async (genesisKey, sealer) =>
-          op.start(manifestOf({ runId, genesisKey }), await sealer.seal(Buffer.from(input))),
+          op.start(manifestOf({ runId, genesisKey }, {}, keyPair), await sealer.seal(Buffer.from(input))),
         onEntry,
       ),
     );
@@ -47,6 +53,7 @@ export async function openSite(path?: string) {
     node,
     store,
     rocks,
+    keyPair,
     blobs,
     journals,
     begin,

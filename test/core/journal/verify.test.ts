@@ -9,7 +9,7 @@ import { EXPORT_MAGIC } from '../../../core/protocol/export-file.ts';
 import { keyPairFromSeed } from '../../../core/protocol/signature.ts';
 import { scratch } from '../../support/scratch.ts';
 import { coded } from '../protocol/coded.ts';
-import { entryAt, EXECUTOR, filled, manifestOf, op } from '../protocol/samples.ts';
+import { entryAt, filled, manifestOf, op } from '../protocol/samples.ts';
 import { exportOf, fileOf, finishedRun, recordsIn, verifier } from './exported.ts';
 import { openSite } from './site.ts';
 
@@ -109,7 +109,7 @@ describe('a forger who recomputes the checksums', () => {
   it('cannot claim the run by signing another header', async () => {
     const { verify, records } = await exported();
     const signed = manifestOf(records[0].signed.header, {}, keyPairFromSeed(filled(66)));
-    await expect(verify(fileOf(records.with(0, { type: 'run', signed })))).rejects.toThrow(
+    await expect(verify(fileOf(records.with(0, { type: 'run', signed, successions: 0 })))).rejects.toThrow(
       coded('EXPORT_INVALID', 'not the one that the file begins with'),
     );
   });
@@ -123,7 +123,7 @@ describe('the writer, who can sign', () => {
       position: 1,
       entries: [entryAt(2 ** 50, 0, op.begin()), entryAt(2 ** 50, 1, op.call('s'))],
     });
-    await site.store.append(journal.core, [block], journalSigner(journal.writerKeys.writer));
+    await site.store.append(journal.writer.core, [block], journalSigner(journal.keys[0]!.writer!));
     await expect(verifier()(await exportOf(site, journal))).rejects.toMatchObject({
       details: { part: 'entry 2, in block 1 of epoch 0', reason: 'INTENT_UNDECLARED' },
     });
@@ -140,10 +140,10 @@ describe('the writer, who can sign', () => {
 });
 
 it('accepts only the pinned signer', async () => {
-  const { file, verify } = await exported();
-  expect((await verify(file, EXECUTOR.publicKey)).runId).toBe('a');
+  const { site, file, verify } = await exported();
+  expect((await verify(file, site.keyPair.publicKey)).runId).toBe('a');
   await expect(verify(file, filled(0))).rejects.toThrow(
-    coded('EXPORT_INVALID', `signed by ${toHex(EXECUTOR.publicKey)}`),
+    coded('EXPORT_INVALID', `signed by ${toHex(site.keyPair.publicKey)}`),
   );
 });
 

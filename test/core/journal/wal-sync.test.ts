@@ -30,7 +30,7 @@ it("syncs RocksDB's log, with the block already in it", async () => {
   await journal.durable();
   const { ino, size } = statSync(await currentLog(site));
   expect(synced).toEqual([{ ino, size }]);
-  const raw = await journal.core.get(1, { raw: true, timeout: 0 });
+  const raw = await journal.writer.core.get(1, { raw: true, timeout: 0 });
   expect(filesHolding(site.rocks.path, raw)).toEqual([basename(await currentLog(site))]);
 });
 
