@@ -43,6 +43,8 @@ declare module 'autobase' {
     /** Null for a moment while the indexers change. */
     readonly system: System | null;
     readonly writable: boolean;
+    /** The latest blocks, on which no other builds yet, by the keys of their writers' cores. */
+    heads(): { key: Uint8Array }[];
     ready(): Promise<void>;
     update(): Promise<void>;
     /** Null appends an acknowledgment, whether or not Autobase sees a need for one. */

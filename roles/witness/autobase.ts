@@ -82,7 +82,7 @@ class AutobaseLedger implements Ledger {
     this.#parts = parts;
     this.#storage = storage;
     this.#base = base;
-    this.#acks = new Acks(base, parts.circle, () => this.#replication.witnessCount);
+    this.#acks = new Acks(base, parts.circle, () => this.#replication.witnesses);
     this.#replication = new Replication({
       ...parts,
       base,

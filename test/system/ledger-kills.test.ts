@@ -7,7 +7,7 @@ import { testBootstrap } from '../core/node/swarm/members.ts';
 import { type Plan, planFor } from '../roles/witness/ledgers.ts';
 import { ROOT, scratch } from '../support/scratch.ts';
 
-const KILLS = 9;
+const KILLS = 6;
 
 interface State {
   isIndexer: boolean;

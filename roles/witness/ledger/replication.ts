@@ -22,7 +22,7 @@ export interface ReplicationParts {
 export class Replication {
   readonly #parts: ReplicationParts;
   readonly #tunnels = new Map<PeerId, Duplex>();
-  readonly #answering = new Set<Duplex>();
+  readonly #answering = new WeakSet<Duplex>();
   readonly #review = (): void => this.#openMissing();
   #retryMs = FIRST_RETRY_MS;
   #cancelRetry: (() => void) | undefined;
@@ -32,8 +32,9 @@ export class Replication {
     this.#parts = parts;
   }
 
-  get witnessCount(): number {
-    return this.#answering.size;
+  /** Those that have taken up their tunnel. */
+  get witnesses(): PeerId[] {
+    return [...this.#tunnels].filter(([, tunnel]) => this.#answering.has(tunnel)).map(([witness]) => witness);
   }
 
   start(): void {
@@ -88,7 +89,6 @@ export class Replication {
     const ends = [stream, held, tunnel];
     const end = (): void => {
       for (const each of ends) each.destroy();
-      this.#answering.delete(tunnel);
       if (this.#tunnels.get(witness) !== tunnel) return;
       this.#tunnels.delete(witness);
       this.#retryLater();
