@@ -1,10 +1,11 @@
-// npm run bench [-- worlds|flatness|blobs|crossover] [--json]
+// npm run bench [-- worlds|flatness|failover|blobs|crossover] [--json]
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../cli/output.ts';
 import { blobs } from './blobs.ts';
 import { type Contenders, withContenders } from './contenders.ts';
 import { crossover } from './crossover.ts';
+import { failover } from './failover.ts';
 import { median, type Report } from './report.ts';
 import type { Workload } from './workload.ts';
 
@@ -70,6 +71,7 @@ const SUITES = new Map(
   Object.entries({
     worlds: () => withContenders(worlds),
     flatness: () => withContenders(flatness),
+    failover,
     blobs,
     crossover,
   }),

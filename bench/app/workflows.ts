@@ -14,3 +14,14 @@ export async function chain(steps: number, markEvery: number): Promise<{ count: 
   }
   return { count, marks };
 }
+
+async function knock(url: string): Promise<boolean> {
+  'use step';
+  return (await fetch(`${url}&pid=${process.pid}`)).status === 200;
+}
+
+/** Calls the benchmark's server for as long as that answers 200. */
+export async function knocking(url: string): Promise<void> {
+  'use workflow';
+  while (await knock(url));
+}
