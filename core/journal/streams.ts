@@ -21,6 +21,8 @@ export interface StreamPage {
 export class Streams {
   readonly #journal: Journal;
   readonly #records: StreamRecords;
+  /** How many of this epoch's chunks the last write to each stream made durable. Their readers need not wait. */
+  readonly #durable = new Map<string, number>();
   readonly #writes = new KeyedLock();
 
   constructor(journal: Journal, records: StreamRecords) {
@@ -37,11 +39,10 @@ export class Streams {
       journal.writer.nameBlobs(blobsIn(envelopes));
       // Chunks rest on the entry that names their core, and on whatever their writer saw.
       await journal.durable();
-      await journal.writer.appendChunks(
-        name,
-        envelopes.map((sealed) => encode(streamChunk, sealed)),
-      );
+      const blocks = envelopes.map((sealed) => encode(streamChunk, sealed));
+      const { length } = await journal.writer.appendChunks(name, blocks);
       await journal.durable();
+      this.#durable.set(name, length);
     });
   }
 
@@ -59,7 +60,7 @@ export class Streams {
     const { chain, sealer } = this.#journal;
     const { segments, closed } = this.#records.get(name) ?? { segments: [], closed: false };
     const lengths = await Promise.all(segments.map((segment) => this.#lengthOf(name, segment)));
-    if (segments.length > 0) await this.#journal.durable();
+    if (closed || (segments.length > 0 && !this.#durable.has(name))) await this.#journal.durable();
 
     const length = lengths.reduce((sum, each) => sum + each, 0);
     const page: StreamPage = {
@@ -87,6 +88,7 @@ export class Streams {
     const journal = this.#journal;
     return (
       segment.end?.length ??
+      this.#durable.get(name) ??
       (journal.isLed ? journal.writer.chunksOnDisk(name) : journal.chain.lengthOf(segment))
     );
   }

@@ -1,0 +1,122 @@
+// The test takes the place of an executor, with its disk and its keys, and does what an honest one would not.
+import { expect, it } from 'vitest';
+import { takeSeat } from '../../../core/coordination/seat.ts';
+import { KeyStore } from '../../../core/journal/key-store.ts';
+import { storedCore } from '../../../core/journal/pages.ts';
+import { Keyholder } from '../../../core/keys/keyholder.ts';
+import { journalSigner } from '../../../core/keys/run-keys.ts';
+import { encode } from '../../../core/protocol/codec.ts';
+import { tenureIn } from '../../../core/protocol/dossier.ts';
+import { commit, type Operation } from '../../../core/protocol/entry.ts';
+import { configFile } from '../../../sdk/config.ts';
+import { testNode } from '../../core/node/test-node.ts';
+import { op, stamped } from '../../core/protocol/samples.ts';
+import { formCircle, type RealCircle } from '../../support/circle.ts';
+import { until } from '../../support/terminal.ts';
+import { upstream } from '../../support/upstream.ts';
+
+async function impersonate(real: RealCircle, name: string, runId: string) {
+  const node = await testNode(real.shell.path(name));
+  const { circle, store, archive, membership } = await takeSeat(node, 'executor', configFile.parse({}));
+  circle.serve('ping', () => ({ isReady: true }));
+  await until(() => circle.witnesses.every((witness) => circle.isConnected(witness)));
+  const dossier = (await archive.get(runId))!;
+  const keys = await new KeyStore(store).get(runId);
+  const keyring = new Keyholder(membership.keyholder!).wrap(keys, tenureIn(dossier).id, circle.keyPair);
+  const [{ structure, writer: secret }] = keys as [(typeof keys)[0]];
+  const writer = journalSigner(secret!);
+  const core = await store.openCore({ signer: writer.publicKey }, structure);
+  node.onClose(() => core.close());
+  return {
+    circle,
+    core,
+    append: (entry: Operation) =>
+      store.append(core, [encode(commit, { position: 1, entries: stamped(entry) })], writer),
+    truncate: (length: number) => (core as any).truncate(length, { keyPair: writer }),
+    /** What each witness says to the core as it now stands. */
+    async offer() {
+      const page = await storedCore(store, { kind: 'journal', writer, structure }, core.length).page(0);
+      const shipment = {
+        credentials: { ...dossier, keyring },
+        pages: [{ page, warrant: null }],
+        ending: null,
+        wantsVote: true,
+      };
+      const receipts = await Promise.all(
+        circle.witnesses.map((witness) => circle.ask(witness, 'hold', shipment)),
+      );
+      return receipts.map((receipt) => (receipt.type === 'refused' ? receipt.reason : receipt.type));
+    },
+  };
+}
+
+it('lets the old key neither extend nor shorten a closed epoch', async () => {
+  const [circle, api] = [await formCircle(), await upstream('three')];
+  const runId = await circle.at('a').start('errand', api.url, 'one', 'two', 'three');
+  await api.reached('three');
+  await circle.kill('a');
+  await circle.at('b').result(runId);
+  const before = await circle.verified(runId, 'b');
+
+  const old = await impersonate(circle, 'a', runId);
+  const refusals = Array(3).fill(expect.stringMatching(/^(sealed|other epoch)$/));
+  await old.append(op.cancel());
+  expect(await old.offer()).toEqual(refusals);
+  await old.truncate(1);
+  await old.append(op.cancel());
+  expect(await old.offer()).toEqual(refusals);
+
+  // A standby that has only the witnesses to learn from finds the same history.
+  await circle.destroy('b');
+  await circle.enrol('c');
+  await circle.launch('c');
+  expect(await circle.verified(runId, 'c')).toEqual(before);
+  expect(before).toMatchObject({ status: 'completed', epochs: 2 });
+});
+
+it('takes a run from an executor that answers every challenge but signs a fork, and keeps the certified branch', async () => {
+  const [circle, api] = [await formCircle({ a: {} }), await upstream('three')];
+  const runId = await circle.at('a').start('errand', api.url, 'one', 'two', 'three');
+  await api.reached('three');
+  await circle.kill('a');
+  const rogue = await impersonate(circle, 'a', runId);
+  const { length } = rogue.core;
+  await rogue.truncate(1);
+  // Longer than the true history, and so the one that a naive successor would take.
+  while (rogue.core.length <= length) await rogue.append(op.cancel());
+  expect(await rogue.offer()).toEqual(Array(3).fill(expect.stringMatching(/^(conflict|sealed)$/)));
+
+  const b = await circle.add('b');
+  expect((await b.result(runId)).result).toEqual(['one', 'two', 'three']);
+  expect(api.names()).toEqual(['one', 'two', 'three', 'three']);
+  expect((await circle.verified(runId, 'b')).successions).toMatchObject([{ executor: 'b', basis: 'fork' }]);
+});
+
+it("drops and counts a member's malformed and forged messages, and goes on", async () => {
+  const [circle, api] = [await formCircle(), await upstream('one')];
+  const [b, witness] = [circle.at('b'), circle.at('w1')];
+  const theirs = await circle.at('a').start('errand', api.url);
+  const runId = await b.start('errand', api.url, 'one');
+  await api.reached('one');
+  await circle.kill('a');
+  const { circle: rogue } = await impersonate(circle, 'a', theirs);
+  const to = rogue.witnesses.find((peer) => rogue.member(peer)!.name === 'w1')!;
+  const dropped = async () =>
+    [
+      ...(await (await witness.fetch('/metrics')).text()).matchAll(
+        /^freehold_peer_messages_dropped_total\S* (\d+)/gm,
+      ),
+    ].reduce((sum, [, count]) => sum + Number(count), 0);
+
+  const before = await dropped();
+  for (const junk of [new Uint8Array(), Uint8Array.of(9, 9), new Uint8Array(1_000_000).fill(1)])
+    await expect(rogue.peers.call(to, 'hold', junk, 10_000)).rejects.toThrow();
+  const credentials = await until(() => rogue.ask(to, 'look', runId));
+  const basis = { type: 'handoff', signature: new Uint8Array(64) } as const;
+  expect((await rogue.ask(to, 'seal', { credentials, basis })).seal).toBeNull();
+  expect((await dropped()) - before).toBe(4);
+
+  api.release('one');
+  expect((await b.result(runId)).result).toEqual(['one']);
+  expect((await b.inspect(runId)).epoch).toBe(0);
+});
