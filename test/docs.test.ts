@@ -5,8 +5,8 @@ import { createProgram } from '../cli/program.ts';
 import { settingsOf } from '../core/node/config.ts';
 import { ERRORS } from '../core/node/errors.ts';
 import { configFile } from '../sdk/config.ts';
+import { RealCircle } from './support/circle.ts';
 import { ROOT } from './support/scratch.ts';
-import { serve } from './support/served.ts';
 import { terminal } from './support/terminal.ts';
 
 const read = (page: string) => readFileSync(join(ROOT, page), 'utf8');
@@ -36,10 +36,10 @@ test('every error code is explained', () => {
 
 test('every setting is listed with its default', () => {
   const defaults = configFile.parse({});
-  const actual = settingsOf(configFile).map(([key]) => [
-    key,
-    String(key.split('.').reduce((table: any, name) => table[name], defaults) ?? ''),
-  ]);
+  const actual = settingsOf(configFile).map(([key]) => {
+    const value = key.split('.').reduce((table: any, name) => table[name], defaults);
+    return [key, String(value?.type ?? value ?? '')];
+  });
   const listed = rowsUnder('Setting', 'docs/operations.md').map(([key, value]) => [
     codeIn(key)[0],
     codeIn(value)[0] ?? '',
@@ -58,8 +58,12 @@ test('every command is listed', () => {
 });
 
 test('every metric is listed', async () => {
-  const metrics = await (await (await serve(terminal())).fetch('/metrics')).text();
-  const served = [...metrics.matchAll(/^# TYPE (freehold_\w+)/gm)].map(([, name]) => name);
+  const circle = new RealCircle(terminal());
+  await circle.found('a');
+  await circle.enrol('w');
+  const members = await Promise.all([circle.launch('a'), circle.launch('w')]);
+  const pages = await Promise.all(members.map(async (member) => (await member.fetch('/metrics')).text()));
+  const served = [...new Set(pages.join('').match(/(?<=^# TYPE )freehold_\w+/gm))];
   expect(namesUnder('Metric', 'docs/operations.md')).toEqual(served.sort());
 });
 
