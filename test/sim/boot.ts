@@ -33,7 +33,7 @@ export async function boot(process: Process) {
   const archive = await Archive.open(disk);
 
   if (machine.role === 'executor') {
-    countRefusals(process, circle);
+    watchAnswers(process, circle);
     const executor = new Executor(process, circle, archive);
     await executor.start();
     process.executor = executor;
@@ -60,13 +60,15 @@ function logOf(process: Process) {
   return { debug: trace, warn: trace, error } as unknown as Logger;
 }
 
-function countRefusals({ machine: { world } }: Process, circle: Circle) {
+function watchAnswers({ machine: { world } }: Process, circle: Circle) {
   const ask = circle.ask.bind(circle);
   circle.ask = async (to, method, request, options) => {
     const answer: any = await ask(to, method, request, options);
     if (method === 'hold' && answer.type === 'refused') world.saw(`head refused: ${answer.reason}`);
     if (method === 'hold' && answer.type === 'behind') world.saw('holder behind');
     if (method === 'propose' && answer.refused) world.saw(`event refused: ${answer.refused}`);
+    if (method === 'propose' && answer.refused === 'seal rule' && !world.seen.has('successors cheat'))
+      world.fail('An honest successor made a choice that the seal rule forbids');
     return answer;
   };
 }

@@ -36,6 +36,8 @@ export class Executor implements Heir {
   /** The last that was opened for each run, fenced or not. */
   readonly writers = new Map<string, Writer>();
   term = 0;
+  /** False while it says that it cannot do its work, though it goes on writing. */
+  isWell = true;
   /** The secret of each epoch that it has claimed, by core key. */
   readonly #seeds: Table<Uint8Array>;
 
@@ -52,7 +54,7 @@ export class Executor implements Heir {
       blobs: { hold: async () => undefined },
       heir: this,
       liveness: LIVENESS_PROFILES.lan,
-      isReady: () => true,
+      isReady: () => this.isWell,
       onOwnRun: async ({ signed }) => this.#wake(signed.header.runId),
       onRelease: async () => undefined,
       releasedAtMs: () => 0,
@@ -71,7 +73,7 @@ export class Executor implements Heir {
   }
 
   async canInherit() {
-    return true;
+    return this.isWell;
   }
 
   async prepare({ dossier, past, heads }: Inheritance) {

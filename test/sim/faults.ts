@@ -71,6 +71,13 @@ export const FAULTS: Record<string, Fault> = {
     ({ process, world }) => void (process.pausedUntilMs = world.timeline.nowMs + 2500),
   ),
 
+  'executor is unwell'(world) {
+    const executor = world.chance.pick(world.executors);
+    if (!executor) return;
+    executor.isWell = false;
+    world.timeline.after(lasting(world), () => (executor.isWell = true));
+  },
+
   'clock jumps'({ chance, machines }) {
     chance.pick(machines).skewMs = chance.between(-86_400_000, 86_400_000);
   },

@@ -1,12 +1,14 @@
 // Where the simulator reaches into what it runs: for randomness, for speed, and to see what witnesses sign.
 import crypto from 'hypercore-crypto';
 import sodium from 'sodium-native';
+import { padded } from '../../core/journal/disk.ts';
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
 import { ACKNOWLEDGMENT, type Acknowledgment } from '../../core/protocol/coordination-events.ts';
 import { type Dossier, tenureIn } from '../../core/protocol/dossier.ts';
 import { type EpochId, FINAL, sameEpoch, type Succession } from '../../core/protocol/epoch.ts';
 import { coreKeyOf } from '../../core/protocol/head.ts';
 import type { Standing } from '../../core/protocol/reducer.ts';
+import { ROSTER, type Roster } from '../../core/protocol/roster.ts';
 import { SEAL, type Seal } from '../../core/protocol/seal-rule.ts';
 import type { KeyPair, Statement } from '../../core/protocol/signature.ts';
 import { startsWith } from './core.ts';
@@ -50,6 +52,7 @@ export function intercept(world: World) {
   watch(ACKNOWLEDGMENT, checkAcknowledgment);
   watch(SEAL, checkSeal);
   watch(FINAL, checkFinal);
+  watch(ROSTER, checkRoster);
   return () => undo.forEach((restore) => restore());
 }
 
@@ -85,4 +88,9 @@ function checkFinal(witness: Machine, { succession }: { succession: Succession }
   if ((stored?.last?.closes.epoch ?? -1) < epoch)
     witness.world.fail(`${witness.name} called a succession final before storing it`);
   witness.world.oracle.closed(succession);
+}
+
+function checkRoster({ role, drive, name, world }: Machine, { version }: Roster) {
+  if (role === 'witness' && !drive.durable('final/rosters').has(padded(version)))
+    world.fail(`${name} endorsed a roster before storing it`);
 }

@@ -2,6 +2,8 @@
 import { parseArgs } from 'node:util';
 import { simulate } from './simulate.ts';
 
+const MAX_FAILURES = 5;
+
 const { values } = parseArgs({
   options: {
     seeds: { type: 'string', default: '1000' },
@@ -16,13 +18,13 @@ if (!Number.isSafeInteger(from) || !Number.isSafeInteger(seeds) || from < 0 || s
 }
 
 const seen = new Map<string, number>();
-let failures = 0;
-for (let seed = from; seed < from + seeds; seed++) {
-  const outcome = await simulate(seed, values.trace ? { print: console.log } : {});
+let [played, failures] = [0, 0];
+for (; played < seeds && failures < MAX_FAILURES; played++) {
+  const outcome = await simulate(from + played, values.trace ? { print: console.log } : {});
   for (const kind of outcome.seen) seen.set(kind, (seen.get(kind) ?? 0) + 1);
   if (outcome.failure) console.error(outcome.failure);
   failures += Number(outcome.failure !== undefined);
 }
 for (const kind of [...seen.keys()].sort()) console.log(`${String(seen.get(kind)).padStart(7)}  ${kind}`);
-console.log(`${seeds - failures} of ${seeds} seeds passed.`);
+console.log(`${played - failures} of ${played} seeds passed.`);
 process.exitCode = failures > 0 ? 1 : 0;

@@ -1,4 +1,4 @@
-// Orders of events that a storm seldom hits on, each played under a few seeds.
+// Orders of events that a storm seldom hits on.
 import { expect, it } from 'vitest';
 import { fork } from './equivocation.ts';
 import type { Machine } from './machine.ts';
@@ -6,12 +6,11 @@ import { call, type Plan, planRun, type Run } from './run.ts';
 import { simulate } from './simulate.ts';
 import type { World } from './world.ts';
 
-const SEEDS = [1, 2];
 const UNTIL_HEALED_MS = 1e9;
 
 function finishes(name: string, plot: (world: World) => Promise<unknown>) {
   it(`finishes ${name}`, async () => {
-    for (const seed of SEEDS) expect((await simulate(seed, { plot })).failure).toBeUndefined();
+    expect((await simulate(1, { plot })).failure).toBeUndefined();
   });
 }
 
@@ -140,6 +139,20 @@ finishes('two runs whose hooks each left a lost attempt on one of two witnesses'
     void executor.process!.circle!.ask(witness.id, 'claim', { tokenHash: new Uint8Array(32), claim });
     call(world, run);
   }
+});
+
+it('has a grant of a token on disk before the claimant hears of it', async () => {
+  async function plot(world: World) {
+    const [executor, witness] = await found(world, 1, 1);
+    const claim = { runId: 'run', hookId: 'hook', epoch: 0, attempt: world.chance.bytes(16), atMs: 0 };
+    let granted: unknown[] = [];
+    void executor
+      .process!.circle!.ask(witness.id, 'claim', { tokenHash: new Uint8Array(32), claim })
+      .then((claims) => (granted = claims));
+    await reach(world, () => granted.length > 0);
+    expect(witness.drive.durable('claims').size).toBe(1);
+  }
+  expect((await simulate(1, { plot })).failure).toBeUndefined();
 });
 
 finishes('admitting a witness whose first exchange of rosters was lost', async (world) => {

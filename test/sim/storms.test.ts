@@ -1,4 +1,6 @@
-import { setImmediate } from 'node:timers/promises';
+import { execFile } from 'node:child_process';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
 import { expect, it } from 'vitest';
 import { FAULTS } from './faults.ts';
 import { CRASH_POINTS } from './machine.ts';
@@ -28,15 +30,11 @@ const COVERAGE = [
 it(
   `keeps the invariants through ${SEEDS} storms that have every kind of fault, and then finishes every run`,
   async () => {
-    const seen = new Set<string>();
-    for (let seed = 0; seed < SEEDS; seed++) {
-      const outcome = await simulate(seed);
-      if (outcome.failure) expect.fail(outcome.failure);
-      for (const kind of outcome.seen) seen.add(kind);
-      // A simulation never yields to the event loop, which the test runner needs.
-      await setImmediate();
-    }
-    expect(COVERAGE.filter((kind) => !seen.has(kind))).toEqual([]);
+    // In a process of its own, since the test runner's module loader would slow it by half.
+    const command = [join(import.meta.dirname, 'main.ts'), '--seeds', String(SEEDS)];
+    const { stdout } = await promisify(execFile)(process.execPath, command, { timeout: DEADLINE_MS });
+    expect(stdout).toContain(`${SEEDS} of ${SEEDS} seeds passed`);
+    expect(COVERAGE.filter((kind) => !stdout.includes(`  ${kind}\n`))).toEqual([]);
   },
   DEADLINE_MS,
 );

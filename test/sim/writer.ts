@@ -148,11 +148,16 @@ export class Writer {
   }
 
   #offer(core: OwnCore, lines: Lines, from: number) {
-    const { head, blocks } = pageOf(core.keyPair, lines);
-    this.#executor.world.oracle.signed(head, lines);
+    const { chance, oracle } = this.#executor.world;
+    const pageBlocks = chance.pick([2, Infinity]);
+    const page = async (start: number) => {
+      const upTo = lines.slice(0, start + pageBlocks);
+      const signed = pageOf(core.keyPair, upTo, start);
+      oracle.signed(signed.head, upTo);
+      return signed;
+    };
     core.stored = lines;
-    const page = async (start: number) => ({ head, blocks: blocks.slice(start) });
-    this.#lead.stored({ signer: head.signer, length: head.length, page }, from);
+    this.#lead.stored({ signer: core.keyPair.publicKey, length: lines.length, page }, from);
   }
 
   async #reach(level: AckLevel) {
