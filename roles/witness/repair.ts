@@ -31,8 +31,9 @@ export function keepRepairing(parts: RepairParts): void {
   const { circle, holder, fitness, feed } = parts;
   async function onRun(theirs: Dossier, from: PeerId): Promise<void> {
     const isOneHistory = await holder.absorb(theirs, from);
-    // A newcomer stands in for votes that it cannot count. Where they conflict, it must not pick a side.
-    if (isOneHistory || !fitness.isCopying) return;
+    // A newcomer stands in for votes that it cannot count. Where they conflict, it must not pick a side,
+    // nor take the side that an elder happens to hold while it abstains.
+    if ((isOneHistory && !theirs.abstains) || !fitness.isCopying) return;
     await holder.archive.update(theirs.signed.header.runId, (ours, save) => {
       if (ours && tenureIn(ours).id.epoch === tenureIn(theirs).id.epoch) save({ ...ours, abstains: true });
     });
