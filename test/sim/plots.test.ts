@@ -1,5 +1,6 @@
 // Orders of events that a storm seldom hits on.
 import { expect, it } from 'vitest';
+import { isSameTenure } from '../../core/coordination/holder.ts';
 import { fork } from './equivocation.ts';
 import type { Machine } from './machine.ts';
 import { call, type Plan, planRun, type Run } from './run.ts';
@@ -43,7 +44,7 @@ async function splitCreation(world: World) {
   create(one, run);
   create(other, run);
   await reach(world, () => left.dossierOf(run.id) && right.dossierOf(run.id));
-  return { run, one, other };
+  return { run, one, other, left, right };
 }
 
 for (const ack of [{ type: 'survivable' }, { type: 'finalized' }] as const) {
@@ -74,6 +75,19 @@ finishes('a run on which a new witness found the others evenly split', async (wo
   other.crash(UNTIL_HEALED_MS);
   const newcomer = world.invite('witness');
   await reach(world, () => world.hasGrown && newcomer.dossierOf(run.id)?.abstains);
+  call(world, run);
+});
+
+finishes('a run on which a second newcomer met the split only through the first', async (world) => {
+  const { run, one, other, left, right } = await splitCreation(world);
+  one.crash(UNTIL_HEALED_MS);
+  other.crash(UNTIL_HEALED_MS);
+  const first = world.invite('witness');
+  await reach(world, () => world.hasGrown && first.dossierOf(run.id)?.abstains);
+  const second = world.invite('witness');
+  const dissenter = isSameTenure(first.dossierOf(run.id)!, left.dossierOf(run.id)!) ? right : left;
+  world.network.partition([second], [dissenter], false);
+  await reach(world, () => world.hasGrown && second.dossierOf(run.id)?.abstains);
   call(world, run);
 });
 
