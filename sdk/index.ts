@@ -3,6 +3,8 @@ import { getStepMetadata, getWorkflowMetadata } from 'workflow';
 import { toHex } from '../core/protocol/bytes.ts';
 import { effectKey } from '../core/protocol/effect-key.ts';
 
+export type { Ack, Reconciler, Reconciliation, Recovery } from '../core/engine/steps/policy.ts';
+
 /** By attempt: the SDK makes a new metadata object for each. */
 const unnamedRequests = new WeakMap<object, number>();
 

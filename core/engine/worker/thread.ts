@@ -12,6 +12,8 @@ import { FreeholdError, messageOf } from '../../node/errors.ts';
 import { RpcPeer } from '../../node/rpc.ts';
 import { fromUtf8 } from '../../protocol/bytes.ts';
 import { pinWebhookPort } from '../sdk-settings.ts';
+import { mistakeIn } from '../steps/policy.ts';
+import { registeredSteps } from '../steps/registry.ts';
 import { type Delivery, type Outcome, runDelivery } from '../world/delivery.ts';
 import { createWorldOver } from '../world/world.ts';
 import type { Load, WebhookRequest, WebhookResponse } from './bundle-worker.ts';
@@ -73,6 +75,10 @@ async function load({ bundle, deploymentId, webhookPort }: Load): Promise<Loaded
     const engine = (await importSource('engine', bundle.engine)) as Engine;
     engine.setWorld(world);
     await importSource('steps', bundle.steps);
+    for (const [name, step] of registeredSteps()) {
+      const mistake = mistakeIn(name, step);
+      if (mistake) throw new Error(mistake);
+    }
     // The first request makes the SDK hand over its handler. Deliveries then skip HTTP altogether.
     await engine.workflowEntrypoint(fromUtf8(bundle.orchestrator))(new Request('http://bundle.invalid/'));
     if (!deliver) throw new Error('its SDK offers no queue handler');

@@ -16,6 +16,7 @@ import {
 import { z } from 'zod';
 import type { StreamPage } from '../../journal/streams.ts';
 import { MAX_ATOMIC_OPERATIONS } from '../../protocol/composer.ts';
+import { MAX_ACK_REPLICAS } from '../steps/policy.ts';
 
 export const WORLD_PATH = '/v1/world';
 export const MAX_PAGE_ITEMS = 1000;
@@ -49,6 +50,12 @@ export type Pagination = z.infer<typeof pagination>;
 
 const event: z.ZodType<AnyEventRequest, AnyEventRequest> = CreateEventSchema as never;
 
+/** A step's own level, which overrides its run's. */
+const ack = z.union([
+  z.object({ type: z.enum(['local', 'survivable', 'finalized']) }),
+  z.object({ type: z.literal('replicas'), count: z.int().min(1).max(MAX_ACK_REPLICAS) }),
+]);
+
 // What these three carry would be lost with the message. The World stores it, or has the SDK not send it.
 const unstored = {
   runInput: z.never().optional(),
@@ -77,8 +84,15 @@ export const CALLS = {
     eventCount: z.int().min(0).optional(),
     sinceCursor: z.string().max(256).optional(),
     skipPreload: z.boolean().optional(),
+    ack: ack.optional(),
   }),
-  'events.createBatch': z.object({ runId, events: z.array(event).max(MAX_ATOMIC_OPERATIONS), resolveData }),
+  'events.createBatch': z.object({
+    runId,
+    events: z.array(event).max(MAX_ATOMIC_OPERATIONS),
+    resolveData,
+    /** By the id of the step that the batch starts. */
+    acks: z.record(id, ack).optional(),
+  }),
   'events.get': z.object({ runId, eventId: id, resolveData }),
   'events.list': z.object({ runId, correlationId: id.optional(), pagination, resolveData }),
   'hooks.get': z.object({ hookId: id, resolveData }),

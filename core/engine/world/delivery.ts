@@ -3,6 +3,7 @@ import { globalSingleton } from '@workflow/utils';
 import type { MessageId, World } from '@workflow/world';
 import { FreeholdError, messageOf } from '../../node/errors.ts';
 import { pinSdkSettings } from '../sdk-settings.ts';
+import { enforceStepPolicies } from '../steps/recovery.ts';
 import type { Payload } from './calls.ts';
 import { isRehearsal, keepRehearsalsOutOfFlights } from './rehearsal.ts';
 
@@ -15,6 +16,8 @@ export interface Delivery {
   attempt: number;
   workflow: string;
   payload: Payload;
+  /** Noted by the World as it starts them: steps with an earlier attempt whose outcome was never recorded. */
+  stepsInDoubt?: Set<string>;
 }
 
 export interface Outcome {
@@ -39,6 +42,7 @@ export async function runDelivery(
 ): Promise<Outcome> {
   pinSdkSettings();
   keepRehearsalsOutOfFlights(() => isRehearsal(currentDelivery()?.id));
+  enforceStepPolicies((stepId) => currentDelivery()?.stepsInDoubt?.has(stepId) ?? false);
   const { messageId, attempt, workflow, payload } = delivery;
   try {
     const meta = { attempt, queueName: prefix + workflow, messageId: messageId as MessageId };

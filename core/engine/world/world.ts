@@ -23,6 +23,7 @@ import {
 import { currentDelivery } from './delivery.ts';
 import { toSdkError } from './sdk-errors.ts';
 import { SharedLogs } from './shared-logs.ts';
+import { ackFor, acksFor, notingDoubt } from './step-starts.ts';
 import { createStreams } from './streams.ts';
 
 /** What differs between a World in a bundle's worker and one in an app. */
@@ -65,13 +66,14 @@ export function createWorldOver(link: WorldLink): World {
       eventCount,
       sinceCursor,
       skipPreload,
+      ack: ackFor(event),
     });
     if (event.eventType === 'run_created') {
       const forget = (): boolean => creations.delete(runId);
       creations.set(runId, created);
       created.then(forget, forget);
     }
-    return logs.noting(created);
+    return logs.noting(created.then((result) => notingDoubt(call, event, result)));
   }
 
   /**
@@ -152,8 +154,10 @@ export function createWorldOver(link: WorldLink): World {
     } as World['steps'],
     events: {
       create: create,
-      createBatch: (runId, batch, { resolveData } = {}) =>
-        call('events.createBatch', { runId, events: batch.map(({ event }) => event), resolveData }),
+      createBatch: (runId, batch, { resolveData } = {}) => {
+        const events = batch.map(({ event }) => event);
+        return call('events.createBatch', { runId, events, resolveData, acks: acksFor(events) });
+      },
       get: (runId, eventId, { resolveData } = {}) => call('events.get', { runId, eventId, resolveData }),
       list: (params) => logs.list(params),
       listByCorrelationId: (params) => call('events.list', params),

@@ -109,7 +109,7 @@ export class Recorder {
       const payloads = new Payloads(run.journal.sealer);
       const { slot, appended } = await this.#refusingDurably(run, async () => {
         if (event.eventType === 'hook_created') return this.#createHook(run, event, payloads, writer);
-        const decide = await prepare(event, payloads, params.resumeId);
+        const decide = await prepare(event, payloads, params);
         return this.#commit(run, event, decide(run.view, Date.now()), writer);
       });
 
@@ -135,7 +135,7 @@ export class Recorder {
 
   /** The events that are accepted take consecutive slots of one block, so a crash keeps all or none. */
   async createBatch(
-    { runId, events, resolveData }: Params<'events.createBatch'>,
+    { runId, events, resolveData, acks }: Params<'events.createBatch'>,
     writer: Writer,
   ): Promise<EventBatchResult> {
     const transitions = asBatch(events);
@@ -144,7 +144,10 @@ export class Recorder {
     return this.#parts.runs.use(runId, async (run) => {
       const payloads = new Payloads(run.journal.sealer);
       const prepared = await Promise.all(
-        transitions.map(async (event) => ({ event, decide: await prepare(event, payloads) })),
+        transitions.map(async (event) => ({
+          event,
+          decide: await prepare(event, payloads, { ack: acks?.[event.correlationId ?? ''] }),
+        })),
       );
       const presenter = new Presenter(run, resolveData, payloads.known);
       const refused = new Set<string | undefined>();

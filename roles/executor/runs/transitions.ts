@@ -14,6 +14,7 @@ import type { Op, Operation } from '../../../core/protocol/entry.ts';
 import type { Envelope } from '../../../core/protocol/envelope.ts';
 import { keyedDigest } from '../../../core/protocol/hash.ts';
 import { hashArguments } from '../../../core/protocol/intent.ts';
+import type { AckLevel } from '../../../core/protocol/manifest.ts';
 import { isEntry, type RunView, type StepView } from './run-view.ts';
 
 const MAX_TOKEN_BYTES = 2048;
@@ -68,7 +69,11 @@ export function checkAttributes(check: () => void): void {
   }
 }
 
-export async function prepare(event: Transition, payloads: Payloads, resumeId?: string): Promise<Decide> {
+export async function prepare(
+  event: Transition,
+  payloads: Payloads,
+  { resumeId, ack }: { resumeId?: string; ack?: AckLevel } = {},
+): Promise<Decide> {
   switch (event.eventType) {
     case 'run_started':
       return beginRun;
@@ -102,7 +107,7 @@ export async function prepare(event: Transition, payloads: Payloads, resumeId?: 
       const { stepName, input, ownerMessageId = null } = event.eventData ?? {};
       const isLazy = stepName !== undefined && input !== undefined;
       const call = isLazy ? await stepCall(event.correlationId, { stepName, input }, payloads) : undefined;
-      return beginStep(event.correlationId, ownerMessageId, call);
+      return beginStep(event.correlationId, ownerMessageId, ack ?? null, call);
     }
     case 'step_completed': {
       const output = await payloads.seal(event.eventData.result);
@@ -249,8 +254,13 @@ function unsettledStep(view: RunView, id: string): StepView {
 }
 
 /** With `call`, this also creates the step. Only the writer that creates it may then run it. */
-function beginStep(id: string, owner: string | null, call: Op<'step.call'> | undefined): Decide {
-  const begin = (attempt: number): Operation => ({ type: 'step.begin', id, attempt, owner, ack: null });
+function beginStep(
+  id: string,
+  owner: string | null,
+  ack: AckLevel | null,
+  call: Op<'step.call'> | undefined,
+): Decide {
+  const begin = (attempt: number): Operation => ({ type: 'step.begin', id, attempt, owner, ack });
   return (view, nowMs) => {
     if (call) return { append: [callStep(view, call), begin(1)] };
     const { attempt, status, lastError } = unsettledStep(view, id);
