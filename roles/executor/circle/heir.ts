@@ -10,6 +10,7 @@ import { sameBytes } from '../../../core/protocol/bytes.ts';
 import { type Dossier, tenureIn } from '../../../core/protocol/dossier.ts';
 import type { ManifestBody, Vm } from '../../../core/protocol/manifest.ts';
 import type { Rehearsals } from '../gate/rehearsals.ts';
+import { lastCommitment } from '../gate/verdict.ts';
 import type { Hosts } from '../queue/hosts.ts';
 import { laneOf } from '../queue/lanes.ts';
 import { HAS_QUICKJS } from '../runs/genesis.ts';
@@ -80,10 +81,10 @@ export class Heir implements succession.Heir {
     return { coreKey: await inheritances.prepare(inheritance, finding), stateHash: examined.stateHash };
   }
 
-  /** A run that is pinned to the sandbox never leaves it. */
-  #enginesFor({ code, vm: pinned }: ManifestBody): Vm[] {
+  /** This executor's own, the pinned one, and the last one used. A run that is pinned to the sandbox never leaves it. */
+  #enginesFor({ code, vm: pinned }: ManifestBody, last = pinned): Vm[] {
     if (code.type === 'app') return [pinned];
-    const engines: Vm[] = pinned === 'node' && this.#parts.vm === 'quickjs' ? ['quickjs', pinned] : [pinned];
+    const engines = pinned === 'node' ? [...new Set([this.#parts.vm, pinned, last])] : [pinned];
     return engines.filter((vm) => vm === 'node' || HAS_QUICKJS);
   }
 
@@ -96,7 +97,8 @@ export class Heir implements succession.Heir {
       return { vm: body.vm, halt: (await journals().haltOf(header.runId)) ?? null };
 
     let halt: Halt = { position: 0, reason: 'The QuickJS engine needs Node 22 or newer on the executor.' };
-    for (const vm of this.#enginesFor(body)) {
+    const last = examined.entries[lastCommitment(examined.entries)]?.op;
+    for (const vm of this.#enginesFor(body, last?.type === 'transcript.commit' ? last.vm : undefined)) {
       const divergence = await rehearsals.check(examined, vm);
       if (!divergence) return { vm, halt: null };
       halt = divergence;
