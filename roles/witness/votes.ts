@@ -18,7 +18,7 @@ export interface VoteParts {
   finals: Finals;
   fitness: Fitness;
   /** Throws when the disk is too full for more blocks. */
-  assertRoom(): void;
+  assertRoom: () => void;
 }
 
 export function serveVotes({ circle, holder, finals, fitness, assertRoom }: VoteParts): void {
