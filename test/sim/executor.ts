@@ -95,18 +95,21 @@ export class Executor implements Heir {
     });
   }
 
-  /** Whether another executor has finished the run, as a caller here may be told. */
+  /** Reads another executor's run, as a caller here may, and says whether it has finished. */
   async findsFinished(run: Run) {
+    const { oracle, chance } = this.world;
     const known = await this.archive.get(run.id);
-    const ended = known?.ending && !this.standby.leads(known) && (await this.standby.certifyEnded(run.id));
-    if (!ended) return false;
-    const head = journalHeadIn(ended);
-    const history = await this.#read(await this.standby.past(ended), head);
+    const isWorthReading = known && (known.ending || chance.happens(0.2));
+    const shown = isWorthReading && !this.standby.leads(known) && (await this.standby.certify(run.id));
+    if (!shown) return false;
+    const head = journalHeadIn(shown);
+    const history = await this.#read(await this.standby.past(shown), head);
     if (!this.process.isAlive) return false;
-    if (!has(history, 'finish')) this.world.fail(`${run.id} was shown as ended before its last entry`);
-    if (head) this.world.oracle.read(tenureIn(ended).id, head);
-    this.world.oracle.shown(run, history);
-    return true;
+    if (head) oracle.read(tenureIn(shown).id, head);
+    oracle.shown(run, history);
+    if (shown.ending && !has(history, 'finish'))
+      this.world.fail(`${run.id} was shown as ended before its last entry`);
+    return shown.ending !== null;
   }
 
   /** Asks whichever executor it can reach that believes it leads the claim's run. */
