@@ -51,7 +51,9 @@ export class Network {
     const self = process.machine.id;
     const socket: Socket = { process, handlers: new Map(), listeners: [], connections: new Map() };
     this.#sockets.set(self, socket);
-    process.after(this.#world.chance.between(1, 30), () => this.review());
+    // Those that found the circle have one roster, and announcing them would only have them compare it.
+    if (this.#world.timeline.nowMs === 0) process.after(1, () => this.review({ announces: false }));
+    else process.after(this.#world.chance.between(1, 30), () => this.review());
     return {
       self,
       connected: () => [...socket.connections.keys()],
@@ -86,7 +88,7 @@ export class Network {
   }
 
   /** Makes and breaks connections, after a process or a partition has come or gone. */
-  review() {
+  review({ announces = true } = {}) {
     for (const [self, socket] of this.#sockets) {
       for (const [peer, other] of this.#sockets) {
         const isCut = [...this.#partitions].some(
@@ -99,6 +101,7 @@ export class Network {
         if (isUp === (waiting !== undefined)) continue;
         if (isUp) socket.connections.set(peer, new Set());
         else socket.connections.delete(peer);
+        if (!announces) continue;
         socket.process.after(0, () => {
           for (const fail of waiting ?? []) fail();
           for (const listener of socket.listeners) listener(peer);

@@ -5,6 +5,7 @@ import { type Credentials, KEYRING, tenureIn } from '../../core/protocol/dossier
 import type { EpochId } from '../../core/protocol/epoch.ts';
 import { digest } from '../../core/protocol/hash.ts';
 import type { AckLevel } from '../../core/protocol/manifest.ts';
+import type { Page } from '../../core/protocol/page.ts';
 import { type KeyPair, keyPairFromSeed } from '../../core/protocol/signature.ts';
 import { type Lines, pageOf } from './core.ts';
 import type { Executor } from './executor.ts';
@@ -150,11 +151,11 @@ export class Writer {
   #offer(core: OwnCore, lines: Lines, from: number) {
     const { chance, oracle } = this.#executor.world;
     const pageBlocks = chance.pick([2, Infinity]);
+    const pages: Page[] = [];
     const page = async (start: number) => {
       const upTo = lines.slice(0, start + pageBlocks);
-      const signed = pageOf(core.keyPair, upTo, start);
-      oracle.signed(signed.head, upTo);
-      return signed;
+      oracle.signed((pages[start] ??= pageOf(core.keyPair, upTo, start)).head, upTo);
+      return pages[start];
     };
     core.stored = lines;
     this.#lead.stored({ signer: core.keyPair.publicKey, length: lines.length, page }, from);
