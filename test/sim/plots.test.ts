@@ -1,6 +1,7 @@
 // Orders of events that a storm seldom hits on.
 import { expect, it } from 'vitest';
 import { isSameTenure } from '../../core/coordination/holder.ts';
+import { bool } from '../../core/protocol/codec.ts';
 import { fork } from './equivocation.ts';
 import type { Machine } from './machine.ts';
 import { call, type Plan, planRun, type Run } from './run.ts';
@@ -165,6 +166,18 @@ it('has a grant of a token on disk before the claimant hears of it', async () =>
       .then((claims) => (granted = claims));
     await reach(world, () => granted.length > 0);
     expect(witness.drive.durable('claims').size).toBe(1);
+  }
+  expect((await simulate(1, { plot })).failure).toBeUndefined();
+});
+
+it('has on disk all that a witness knew before it shows a run to another witness', async () => {
+  async function plot(world: World) {
+    const [, elder, asker] = await found(world, 1, 2);
+    elder.process!.circle!.disk.table('news', bool).put('row', true);
+    let isAnswered = false;
+    void asker.process!.circle!.ask(elder.id, 'look', 'run').then(() => (isAnswered = true));
+    await reach(world, () => isAnswered);
+    expect(elder.drive.durable('news').size).toBe(1);
   }
   expect((await simulate(1, { plot })).failure).toBeUndefined();
 });
