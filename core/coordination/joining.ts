@@ -56,7 +56,7 @@ export function serveFirstAdmission(circle: Circle): void {
 /** Resolves once the roster names this node. It waits for as long as it takes, unless the invite is refused. */
 export async function untilEnrolled(circle: Circle, enrolment: Enrolment | undefined): Promise<void> {
   let reason = 'No member of the circle has been reached yet.';
-  let reportAtMs = circle.clock.monotonicMs() + REPORT_EVERY_MS / 4;
+  let reportAtMs = circle.clock.monotonicMs() + REPORT_EVERY_MS;
   while (!circle.member(circle.self)) {
     if (circle.isClosed) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
     const admitters = circle.witnesses.length > 0 ? circle.witnesses : circle.membersIn();

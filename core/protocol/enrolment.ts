@@ -49,6 +49,9 @@ export function enrol(current: Roster, request: Enrolment): Admission {
   if (members.some((each) => sameBytes(each.key, key))) return refuse('This node is a member already.', true);
   if (members.some((each) => each.invite && sameBytes(each.invite, invite)))
     return refuse('The invite has been used. Ask for another.');
+  // It could never become an indexer, and would hold up every later witness.
+  if (writer && members.some((each) => each.writer && sameBytes(each.writer, writer)))
+    return refuse("The node claims another witness's core.");
   if (members.some((each) => each.name === name))
     return refuse(`A member is already called ${JSON.stringify(name)}. Join again with another --name.`);
   if (members.length === MAX_MEMBERS || (isWitness && witnesses === MAX_WITNESSES))

@@ -52,7 +52,8 @@ const progress = versioned('reducer progress', 1, struct({ applied: uint, roster
 interface Proposal {
   event: CoordinationEvent;
   size: number;
-  resolve(decided: Decided): void;
+  /** What the reducer made of it, or why it was never appended. */
+  outcome?: Decided | FreeholdError;
 }
 
 /** Runs the reducer over the final part of the ledger, and tells proposers what became of their events. */
@@ -65,8 +66,8 @@ export class Finals {
   readonly #applying = new Rounds(() => this.#applyFinal());
   readonly #appending = new Rounds(() => this.#appendQueued());
   readonly #queued: Proposal[] = [];
-  /** Positions move until they are final, so a block is known again by its hash. */
-  readonly #appended = new Map<string, Proposal[]>();
+  /** Positions move until they are final, so a block is known again by its hash. Two may be alike. */
+  readonly #appended = new Set<{ name: string; proposals: Proposal[] }>();
   readonly #watchers = new Set<() => void>();
   #progress: Infer<typeof progress>;
 
@@ -105,15 +106,13 @@ export class Finals {
   }
 
   async propose(event: CoordinationEvent): Promise<Decided> {
-    let decided: Decided | undefined;
-    const size = encode(coordinationEvent, event).length;
-    const waiting = this.until(() => decided !== undefined);
-    this.#queued.push({ event, size, resolve: (outcome) => (decided = outcome) });
-    this.#appending
-      .request()
-      .catch((error: unknown) => this.#circle.note('Appending to the Autobase', error));
+    const proposal: Proposal = { event, size: encode(coordinationEvent, event).length };
+    const waiting = this.until(() => proposal.outcome !== undefined);
+    this.#queued.push(proposal);
+    void this.#appending.request();
     await waiting;
-    return decided as Decided;
+    if (proposal.outcome instanceof FreeholdError) throw proposal.outcome;
+    return proposal.outcome as Decided;
   }
 
   reach(position: number): Promise<void> {
@@ -152,13 +151,13 @@ export class Finals {
         eventBlock,
         proposals.map(({ event }) => event),
       );
-      const name = nameOf(block);
-      this.#appended.set(name, proposals);
-      this.#circle.clock.after(
-        FINALITY_DEADLINE_MS,
-        () => this.#appended.get(name) === proposals && this.#appended.delete(name),
-      );
-      await this.#ledger.append(block);
+      const appended = { name: nameOf(block), proposals };
+      this.#appended.add(appended);
+      this.#circle.clock.after(FINALITY_DEADLINE_MS, () => this.#appended.delete(appended));
+      await this.#ledger.append(block).catch((error: unknown) => {
+        for (const proposal of proposals) proposal.outcome = FreeholdError.from(error);
+        for (const watcher of this.#watchers) watcher();
+      });
     }
   }
 
@@ -167,9 +166,12 @@ export class Finals {
       const block = await this.#ledger.read(this.#progress.applied);
       const refusals = await this.#apply(eventsIn(block));
       const name = this.#appended.size > 0 ? nameOf(block) : '';
-      for (const [index, proposal] of (this.#appended.get(name) ?? []).entries())
-        proposal.resolve({ position: this.#progress.applied, refused: refusals[index] ?? null });
-      this.#appended.delete(name);
+      for (const appended of this.#appended) {
+        if (appended.name !== name) continue;
+        for (const [index, proposal] of appended.proposals.entries())
+          proposal.outcome = { position: this.#progress.applied, refused: refusals[index] ?? null };
+        this.#appended.delete(appended);
+      }
       for (const watcher of this.#watchers) watcher();
     }
   }

@@ -17,7 +17,7 @@ import { Vigil } from './vigil.ts';
 const RETRY_MS = 250;
 /** These pass as the circle mends itself. */
 const PASSING = new Set(['NOT_LEADER', 'PEER_UNREACHABLE', 'NO_QUORUM', 'SHUTTING_DOWN']);
-const forwarded = z.compile(z.object({ params: z.unknown(), delivery: z.string().max(64).optional() }));
+const forwarded = z.object({ params: z.unknown(), delivery: z.string().max(64).optional() });
 
 export interface Caller {
   /** The delivery on whose behalf the call is made. */
@@ -74,10 +74,9 @@ export class Router {
   /** Serves a call to the other executors, and returns the function that makes it from this one. */
   route<P extends OfRun, R>(route: Route<P, R>): Routed<P, R> {
     const { circle, links, deliveries } = this.#parts;
-    const schema = z.compile(route.schema);
     links.serve(route.method, async (message, signal) => {
       const { params, delivery } = validate(forwarded, message);
-      const valid = validate(schema, params) as P;
+      const valid = validate(route.schema, params);
       // After a restore from a backup, this node may lead runs that it has never heard of.
       await this.#dossierOf(valid.runId);
       return route.here(valid, { delivery, signal });
