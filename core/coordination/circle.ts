@@ -236,11 +236,13 @@ export class Circle extends EventEmitter<{ change: [] }> {
 
   /** Runs `task` until the circle closes, with a pause after each turn. A failure only ends its turn. */
   repeat(what: string, pauseMs: number, task: () => Promise<unknown>): void {
+    this.repeatUntilDone(what, pauseMs, () => task().then(() => false));
+  }
+
+  repeatUntilDone(what: string, pauseMs: number, task: () => Promise<boolean>): void {
     const loop = async (): Promise<void> => {
-      while (!this.#isClosed) {
-        await task().catch((error: unknown) => this.note(what, error));
+      while (!this.#isClosed && !(await task().catch((error: unknown) => this.note(what, error))))
         await pause(this.clock, pauseMs);
-      }
     };
     void loop();
   }

@@ -30,6 +30,8 @@ export interface Seat {
   archive: Archive;
   circle: Circle;
   tunnels: Tunnels;
+  /** False for a node that has neither founded a circle nor joined one, and so can have no peer. */
+  isInSwarm: boolean;
   liveness: Policy['liveness'];
 }
 
@@ -63,7 +65,17 @@ export async function takeSeat(node: Node, role: Role, settings: CircleSettings)
 
   await untilEnrolled(circle, membership.enrolment ?? undefined);
   const liveness = LIVENESS_PROFILES[settings.liveness ?? membership.liveness];
-  return { keys, membership, store, blobs, archive, circle, tunnels: peers, liveness };
+  return {
+    keys,
+    membership,
+    store,
+    blobs,
+    archive,
+    circle,
+    tunnels: peers,
+    isInSwarm: stored !== undefined,
+    liveness,
+  };
 }
 
 function assertRole({ data }: Node, role: Role, stored: Membership | undefined): void {

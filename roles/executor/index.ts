@@ -10,7 +10,7 @@ import { createApi, deploy, type Deployed, describeDeployment } from './api/serv
 import { passOnStrandedRuns } from './circle/stranded.ts';
 import type { ExecutorConfig } from './config.ts';
 import type { Rehearsals } from './gate/rehearsals.ts';
-import { assemble } from './parts.ts';
+import { assemble, type Parts } from './parts.ts';
 import { Alarm } from './queue/alarm.ts';
 import type { AppHost } from './queue/hosts.ts';
 import type { WorkerWiring } from './queue/workers.ts';
@@ -50,7 +50,7 @@ export async function start(
     config,
     embedded ? undefined : new Promise((resolve) => (wire = resolve)),
   );
-  const { standby, workers, deployments, deliveries, scheduler, releases } = parts;
+  const { standby, workers, deployments, deliveries, scheduler } = parts;
   await ensureIndexes(parts, { rebuild: reindex });
   await parts.agenda.recover();
 
@@ -76,11 +76,8 @@ export async function start(
     await workers?.close();
   });
 
-  parts.links.listen();
-  releases.start(standby.follower);
-  await Promise.all([standby.start(), parts.directory.start()]);
-  parts.tenures.start();
-  passOnStrandedRuns({ ...parts, graceMs: parts.liveness.graceMs });
+  await standby.start();
+  if (parts.isInSwarm) await takePart(parts);
 
   node.log.info({ url, data: node.data.path }, 'The executor is ready.');
   return {
@@ -90,4 +87,13 @@ export async function start(
     deploy: (packed) => deploy(parts, workers, packed),
     connect: (appHost) => openSession(parts, appHost),
   };
+}
+
+/** Begins what only a node with peers has to do. */
+async function takePart(parts: Parts): Promise<void> {
+  parts.links.listen();
+  parts.releases.start(parts.standby.follower);
+  await parts.directory.start();
+  parts.tenures.start();
+  passOnStrandedRuns({ ...parts, graceMs: parts.liveness.graceMs });
 }

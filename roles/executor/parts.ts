@@ -34,6 +34,7 @@ import { routeRunCalls } from './runs/run-calls.ts';
 import { RunStreams } from './runs/run-streams.ts';
 
 export interface Parts extends ApiParts, ReindexParts {
+  isInSwarm: boolean;
   keyholder: Keyholder;
   liveness: Policy['liveness'];
   workers: Workers | undefined;

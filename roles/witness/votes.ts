@@ -52,7 +52,7 @@ export function serveVotes({ circle, holder, finals, fitness, assertRoom }: Vote
     }
     const isCurrent = tenureIn(known).id.epoch === epoch && !known.abstains;
     const dossier = isCurrent ? await holder.seal(runId, basis) : undefined;
-    if (isCurrent && !dossier) circle.peers.dropped(from, 'The basis is not one for this epoch.');
+    if (isCurrent && !dossier) circle.peers.dropped(from, 'CERTIFICATE_INVALID');
     if (!dossier) return { dossier: known, seal: null, certified: [] };
 
     await disk.sync();

@@ -28,6 +28,7 @@ const SHARE_REVIEW_MS = 100;
 const DONE = 'done';
 
 const hookRef = z.object({ runId: z.string().max(128), hookId: z.string().max(128) });
+type Claimed = HookRef & { epoch: number; atMs: number };
 type TakenFrom = Op<'hook.await'>['takenFrom'];
 
 export interface DirectoryParts extends Pick<Seat, 'circle' | 'store'> {
@@ -56,7 +57,7 @@ export class HookDirectory {
   readonly #turns = new KeyedLock();
   /** The hooks whose claims are being put to the witnesses. */
   readonly #claiming = new Set<string>();
-  readonly #vouch: Routed<HookRef & { epoch: number }, Vouched>;
+  readonly #vouch: Routed<Claimed, Vouched>;
   readonly #take: Routed<HookRef & { takenBy: HookRef }, TakenFrom>;
   readonly #show: Routed<HookRef & { resolveData?: ResolveData }, Hook | undefined>;
 
@@ -65,7 +66,7 @@ export class HookDirectory {
     this.#parts = parts;
     this.#vouch = router.route({
       method: 'hooks.vouch',
-      schema: hookRef.extend({ epoch: z.int() }),
+      schema: hookRef.extend({ epoch: z.int(), atMs: z.int() }),
       here: (claim) => this.#vouchFor(claim),
     });
     this.#take = router.route({
@@ -93,21 +94,22 @@ export class HookDirectory {
   async start(): Promise<void> {
     const { circle, store, tokens } = this.#parts;
     const marks = store.table('claims-shared', versioned('sharing mark', 1, bool));
-    let isShared = (await marks.get(DONE)) ?? false;
+    if (await marks.get(DONE)) return;
     const share = (holder: Holder | undefined): Promise<unknown> =>
       Promise.resolve(
         holder && this.#putClaim(holder.run, holder.hook.open.op.id, holder.hook.open.op.tokenHash),
       );
-    const review = async (): Promise<void> => {
-      if (isShared || circle.witnesses.length === 0) return;
+    const review = async (): Promise<boolean> => {
+      if (circle.witnesses.length === 0) return false;
       for (let after: string | undefined, isMore = true; isMore;) {
         const rows = await tokens.candidates({ after, limit: SHARE_ROWS });
         await Promise.all(rows.map(({ value }) => tokens.withFirstHolder([value], share)));
         [after, isMore] = [rows.at(-1)?.key, rows.length === SHARE_ROWS];
       }
-      marks.put(DONE, (isShared = true));
+      marks.put(DONE, true);
+      return true;
     };
-    if (!isShared) circle.repeat('Claiming the tokens that were held alone', SHARE_REVIEW_MS, review);
+    circle.repeatUntilDone('Claiming the tokens that were held alone', SHARE_REVIEW_MS, review);
   }
 
   async find(token: string, resolveData: ResolveData): Promise<Hook> {
@@ -181,7 +183,7 @@ export class HookDirectory {
       tokenHash,
       { runId: run.id, hookId, epoch: run.journal.transcript.current.epoch },
       {
-        vouch: ({ runId, hookId: id, epoch }) => this.#vouch({ runId, hookId: id, epoch }),
+        vouch: ({ runId, hookId: id, epoch, atMs }) => this.#vouch({ runId, hookId: id, epoch, atMs }),
         assertWanted() {
           if (!run.journal.isLed || circle.isClosed) throw notLedHere(run.id);
           assertWanted();
@@ -190,12 +192,19 @@ export class HookDirectory {
     );
   }
 
-  async #vouchFor(claim: HookRef & { epoch: number }): Promise<Vouched> {
+  async #vouchFor(claim: Claimed): Promise<Vouched> {
     const vouch = async ({ id, journal, view }: OpenRun): Promise<Vouched> => {
-      if (claim.epoch > journal.transcript.current.epoch) throw notLedHere(id);
+      const { epoch, clock } = journal.transcript.current;
+      if (claim.epoch > epoch) throw notLedHere(id);
       const hook = view.hooks.get(claim.hookId);
-      if (!hook) return this.#claiming.has(nameOf(claim)) ? 'claiming' : 'gone';
-      const holds = view.holdsToken(hook, Date.now());
+      // A restored disk may lack an entry that one witness has, which only a later entry or epoch rules out.
+      const hasMovedOn =
+        claim.epoch < epoch ||
+        clock.physicalMs > claim.atMs ||
+        view.end ||
+        view.settledCalls.has(claim.hookId);
+      if (!hook && (this.#claiming.has(nameOf(claim)) || !hasMovedOn)) return 'claiming';
+      const holds = hook && view.holdsToken(hook, Date.now());
       await journal.durable(SURVIVABLE);
       return holds ? 'holds' : 'gone';
     };

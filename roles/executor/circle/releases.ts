@@ -37,12 +37,10 @@ export class Releases {
     circle.on('change', () => this.#warmUp());
     this.#warmUp();
     // A bundle that was deployed in a circle of one reaches the witnesses when there are some.
-    let hasPublished = false;
-    circle.repeat('Publishing the current bundle', REVIEW_MS, async () => {
-      const { current } = deployments;
-      if (hasPublished || circle.witnesses.length === 0 || !circle.hasQuorum) return;
-      if (current) await this.publish(current);
-      hasPublished = true;
+    circle.repeatUntilDone('Publishing the current bundle', REVIEW_MS, async () => {
+      if (circle.witnesses.length === 0 || !circle.hasQuorum) return false;
+      if (deployments.current) await this.publish(deployments.current);
+      return true;
     });
   }
 

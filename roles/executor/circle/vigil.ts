@@ -22,6 +22,7 @@ export interface Watched {
 export class Vigil {
   readonly #circle: Circle;
   readonly #byRun = new Map<string, Set<Watched>>();
+  #isCheckDue = false;
 
   constructor(circle: Circle, archive: Archive) {
     this.#circle = circle;
@@ -29,20 +30,27 @@ export class Vigil {
       const calls = this.#byRun.get(now.signed.header.runId);
       if (calls && before && !isSameTenure(now, before)) for (const call of calls) call.onMoved();
     });
-    circle.repeat('Watching deadlines', CHECK_MS, () => Promise.resolve(this.#check()));
   }
 
   /** Returns the function that ends the watch. */
   watch(call: Watched): () => void {
     const calls = this.#byRun.get(call.runId) ?? new Set();
     this.#byRun.set(call.runId, calls.add(call));
+    this.#checkSoon();
     return () => {
       if (calls.delete(call) && calls.size === 0) this.#byRun.delete(call.runId);
     };
   }
 
+  #checkSoon(): void {
+    if (!this.#isCheckDue) this.#circle.clock.after(CHECK_MS, () => this.#check());
+    this.#isCheckDue = true;
+  }
+
   #check(): void {
+    this.#isCheckDue = false;
     if (this.#byRun.size === 0) return;
+    this.#checkSoon();
     const circle = this.#circle;
     const { hasQuorum, witnesses } = circle;
     const overdueMs = circle.clock.monotonicMs() - (hasQuorum ? FAILOVER_PATIENCE_MS : QUORUM_PATIENCE_MS);

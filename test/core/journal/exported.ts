@@ -62,3 +62,17 @@ export function verifier() {
     return verifyExport(path, signer);
   };
 }
+
+/** Copies of a record, each with one number or one bit changed. */
+export function* edits(value: any): Generator<any> {
+  if (value instanceof Uint8Array)
+    for (const at of [0, value.length >> 1, value.length - 1]) yield value.with(at, value[at]! ^ 1);
+  else if (typeof value === 'number') yield* value > 0 ? [value + 1, value - 1] : [1];
+  else if (Array.isArray(value))
+    for (const [i, item] of value.entries()) {
+      yield value.toSpliced(i, 1);
+      for (const edit of edits(item)) yield value.with(i, edit);
+    }
+  else if (value && typeof value === 'object')
+    for (const key in value) for (const edit of edits(value[key])) yield { ...value, [key]: edit };
+}

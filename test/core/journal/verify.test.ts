@@ -10,7 +10,7 @@ import { keyPairFromSeed } from '../../../core/protocol/signature.ts';
 import { scratch } from '../../support/scratch.ts';
 import { coded } from '../protocol/coded.ts';
 import { entryAt, filled, manifestOf, op } from '../protocol/samples.ts';
-import { exportOf, fileOf, finishedRun, recordsIn, verifier } from './exported.ts';
+import { edits, exportOf, fileOf, finishedRun, recordsIn, verifier } from './exported.ts';
 import { openSite } from './site.ts';
 
 async function exported() {
@@ -83,13 +83,6 @@ describe('a forger who recomputes the checksums', () => {
 
   it('cannot edit any field, even where the payloads stay sealed', async () => {
     const { verify, records } = await exported();
-    function* edits(value: any): Generator<any> {
-      if (value instanceof Uint8Array)
-        for (const at of [0, value.length >> 1, value.length - 1]) yield value.with(at, value[at]! ^ 1);
-      else if (typeof value === 'number') yield* value > 0 ? [value + 1, value - 1] : [1];
-      else if (value && typeof value === 'object')
-        for (const key in value) for (const edit of edits(value[key])) yield { ...value, [key]: edit };
-    }
     for (const genuine of [records, records.with(1, { ...records[1], payloadKey: null })]) {
       await verify(fileOf(genuine));
       for (const [i, record] of genuine.entries()) {

@@ -1,4 +1,7 @@
 // What a whole executor guarantees, with real workflows in its workers.
+import { randomBytes } from 'node:crypto';
+import { readdirSync, renameSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { getRun, resumeHook } from 'workflow/api';
 import { healthCheck, setWorld } from 'workflow/runtime';
@@ -166,6 +169,26 @@ test("a step that outlasts the SDK's lease runs once, and is retried when it the
   trail.go();
   expect(await run.returnValue).toBe(2);
   expect(trail.marks).toEqual(['attempt 1', 'attempt 2']);
+});
+
+test('a run whose blob nobody has is tried again until the blob is back, and never fails', async () => {
+  const rig = await startApp();
+  const blobs = join(rig.data, 'blobs');
+  const before = readdirSync(blobs);
+  const large = randomBytes(20_000).toString('hex');
+  const { runId } = await launch(rig, 'collect', 'token', 2);
+  await reaches(rig, runId, 'hook_created');
+  await resumeHook('token', large);
+  await reaches(rig, runId, 'step_completed');
+  await rig.dormant();
+  const lost = readdirSync(blobs).filter((name) => !before.includes(name));
+  for (const name of lost) renameSync(join(blobs, name), join(rig.data, name));
+
+  await resumeHook('token', 'small');
+  await expect(rig.world.events.list({ runId })).rejects.toMatchObject({ code: 'BLOB_UNAVAILABLE' });
+  await expect.poll(() => rig.metric('freehold_deliveries_total{outcome="failed"}')).toBeGreaterThan(1);
+  for (const name of lost) renameSync(join(rig.data, name), join(blobs, name));
+  expect(await outcomeOf(rig, runId)).toEqual([large, 'small']);
 });
 
 test('reindex rebuilds timers, hooks and listings from the journals', async () => {

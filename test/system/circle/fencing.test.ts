@@ -1,4 +1,5 @@
 // The test takes the place of an executor, with its disk and its keys, and does what an honest one would not.
+import { readFileSync } from 'node:fs';
 import { expect, it } from 'vitest';
 import { takeSeat } from '../../../core/coordination/seat.ts';
 import { KeyStore } from '../../../core/journal/key-store.ts';
@@ -9,6 +10,8 @@ import { encode } from '../../../core/protocol/codec.ts';
 import { tenureIn } from '../../../core/protocol/dossier.ts';
 import { commit, type Operation } from '../../../core/protocol/entry.ts';
 import { configFile } from '../../../sdk/config.ts';
+import { edits, fileOf, recordsIn, verifier } from '../../core/journal/exported.ts';
+import { coded } from '../../core/protocol/coded.ts';
 import { testNode } from '../../core/node/test-node.ts';
 import { op, stamped } from '../../core/protocol/samples.ts';
 import { formCircle, type RealCircle } from '../../support/circle.ts';
@@ -72,6 +75,30 @@ it('lets the old key neither extend nor shorten a closed epoch', async () => {
   await circle.launch('c');
   expect(await circle.verified(runId, 'c')).toEqual(before);
   expect(before).toMatchObject({ status: 'completed', epochs: 2 });
+
+  // Nor can anyone tell the change of hands otherwise in the export.
+  const records = recordsIn(readFileSync(circle.shell.path('run.freehold'))).map(({ record }) => record);
+  const verify = verifier();
+  const closing = records.findIndex(({ type }) => type === 'succession');
+  const accepted = [];
+  for (const edited of edits(records[closing])) {
+    // An edit that puts a set out of order cannot even be written.
+    const isAccepted = await Promise.try(() => verify(fileOf(records.with(closing, edited)))).then(
+      Boolean,
+      () => false,
+    );
+    if (isAccepted) accepted.push(edited.certified);
+  }
+  // Only a signature beyond the quorum can go.
+  const { succession } = records[closing].certified;
+  expect(accepted).toEqual(
+    accepted.map(() =>
+      expect.objectContaining({ succession, signatures: [expect.anything(), expect.anything()] }),
+    ),
+  );
+  for (const index of [1, closing])
+    await expect(verify(fileOf(records.toSpliced(index, 1)))).rejects.toThrow(coded('EXPORT_INVALID'));
+  expect((await verify(fileOf(records))).epochs).toBe(2);
 });
 
 it('takes a run from an executor that answers every challenge but signs a fork, and keeps the certified branch', async () => {

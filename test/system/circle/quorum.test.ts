@@ -54,7 +54,7 @@ it('opens no epoch while the witnesses are cut off, and one when they are back',
 });
 
 it('runs at every level of durability, and holds each to what it asks for', async () => {
-  const [circle, api] = [await formCircle(), await upstream('local-1', 'replicas-1')];
+  const [circle, api] = [await formCircle(), await upstream('before', 'replicas-1')];
   const a = circle.at('a');
   const begin = async (ack: string, ...names: string[]) =>
     (await a.call('/v1/runs', { workflow: 'errand', args: [api.url, ...names], ack })).runId;
@@ -67,13 +67,17 @@ it('runs at every level of durability, and holds each to what it asks for', asyn
     expect((await a.fetch('/v1/runs', { workflow: 'errand', ack })).status).toBe(400);
 
   const copied = await begin('replicas=4', 'replicas-1', 'replicas-2');
-  await begin('local', 'local-1', 'local-2');
-  await Promise.all([api.reached('local-1'), api.reached('replicas-1')]);
+  await a.call('/v1/runs', { workflow: 'careful', args: [api.url], ack: 'local' });
+  await Promise.all([api.reached('before'), api.reached('replicas-1')]);
   await Promise.all([circle.kill('w1'), circle.kill('w2')]);
   api.release('replicas-1');
-  api.release('local-1');
-  await api.reached('local-2');
+  api.release('before');
+  await api.reached('ordinary');
+  await until(async () => !(await circle.status('a')).quorum.met);
+  // That step asks for more than its run does.
+  expect(api.named('careful')).toEqual([]);
   await circle.launch('w1');
+  await api.reached('careful');
   await circle.settled();
   await a.result(await begin('survivable', 'z'));
   expect(api.named('replicas-2')).toEqual([]);
@@ -85,7 +89,9 @@ it('keeps every finalized step when closures race the certificates', async () =>
   const executors = { a: { ...FINALIZED, FREEHOLD_EXECUTOR_FAULTY_WITNESSES: '1' }, b: {} };
   const [circle, api] = [await formCircle(executors), await upstream()];
   const names = (run: number) => Array.from({ length: 8 }, (_, step) => `${run}-${step}`);
-  const runs = await Promise.all([0, 1, 2, 3].map((run) => circle.at('a').start('errand', api.url, ...names(run))));
+  const runs = await Promise.all(
+    [0, 1, 2, 3].map((run) => circle.at('a').start('errand', api.url, ...names(run))),
+  );
   await api.reached('0-2');
   circle.signal('a', 'SIGSTOP');
   // It wakes, and goes on certifying, just as the closures are being proposed.
