@@ -103,7 +103,7 @@ const VALID: Record<string, unknown[]> = {
   commit: composed([op.begin(), op.call('b'), op.sleep('a')]),
   state: [Transcript.start(entryAt(1, 0, op.start())).snapshot()],
   record: [
-    { type: 'run', signed: { header, signature } },
+    { type: 'run', signed: { header, signature }, successions: 0 },
     { type: 'epoch', head, structureKey: filled(4), payloadKey: null },
     { type: 'stream', head },
     { type: 'block', raw: filled(5, 9) },

@@ -196,7 +196,7 @@ export const transcriptState = record({
 
 const head = record({ signer: hash, fork: uint, ...cut, signature });
 export const exportRecord = union({
-  run: { signed: record({ header, signature }) },
+  run: { signed: record({ header, signature }), successions: fc.nat() },
   epoch: { head, structureKey: hash, payloadKey: maybe(hash) },
   stream: { head: maybe(head) },
   block: { raw: bytes },
