@@ -10,6 +10,7 @@ const deadlines = {
 export default defineConfig({
   test: {
     maxWorkers: 3,
+    globalSetup: 'test/support/run-cache.ts',
     projects: [
       { test: { name: 'main', include: ['test/**/*.test.ts'], exclude: ['test/system/**'], ...deadlines } },
       { test: { name: 'system', include: ['test/system/*.test.ts'], ...deadlines } },
@@ -19,7 +20,6 @@ export default defineConfig({
           name: 'circle',
           include: ['test/system/circle/*.test.ts'],
           fileParallelism: false,
-          isolate: false,
           sequence: { groupOrder: 1 },
           ...deadlines,
         },

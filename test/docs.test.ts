@@ -1,13 +1,12 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { createProgram } from '../cli/program.ts';
 import { settingsOf } from '../core/node/config.ts';
 import { ERRORS } from '../core/node/errors.ts';
 import { configFile } from '../sdk/config.ts';
 import { RealCircle } from './support/circle.ts';
 import { ROOT } from './support/scratch.ts';
-import { terminal } from './support/terminal.ts';
 
 const read = (page: string) => readFileSync(join(ROOT, page), 'utf8');
 
@@ -58,10 +57,9 @@ test('every command is listed', () => {
 });
 
 test('every metric is listed', async () => {
-  const circle = new RealCircle(terminal());
-  await circle.found('a');
-  await circle.enrol('w');
-  const members = await Promise.all([circle.launch('a'), circle.launch('w')]);
+  const circle = new RealCircle();
+  onTestFinished(() => circle.close());
+  const members = [await circle.form(1), circle.at(circle.witnesses[0]!)];
   const pages = await Promise.all(members.map(async (member) => (await member.fetch('/metrics')).text()));
   const served = [...new Set(pages.join('').match(/(?<=^# TYPE )freehold_\w+/gm))];
   expect(namesUnder('Metric', 'docs/operations.md')).toEqual(served.sort());

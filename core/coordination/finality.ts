@@ -12,7 +12,8 @@ import { acknowledgmentOf, type Outgoing } from './dispatch.ts';
 import type { Credentials } from '../protocol/dossier.ts';
 import type { Answer } from './messages.ts';
 
-const PROPOSAL_DEADLINE_MS = 5000;
+/** Longer than a witness waits for finality, so that a busy one is not given the same event twice. */
+const PROPOSAL_DEADLINE_MS = 12_000;
 
 /** Has one witness append the event, and the next if that one fails. An event that lands twice does no harm. */
 export async function propose(

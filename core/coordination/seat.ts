@@ -56,11 +56,12 @@ export async function takeSeat(node: Node, role: Role, settings: CircleSettings)
   circle.on('change', keepMembers);
   keepMembers();
 
-  exchangeBlobs(node, blobs, {
-    tunnels: peers,
-    members: () => peers.connected().filter((peer) => circle.member(peer)),
-    isMember: (peer) => circle.member(peer) !== undefined,
-  });
+  if (stored)
+    exchangeBlobs(node, blobs, {
+      tunnels: peers,
+      members: () => peers.connected().filter((peer) => circle.member(peer)),
+      isMember: (peer) => circle.member(peer) !== undefined,
+    });
   collectBlobs(node, blobs, () => new BlobNames(store).all());
 
   await untilEnrolled(circle, membership.enrolment ?? undefined);

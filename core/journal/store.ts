@@ -114,6 +114,7 @@ export class Store implements Disk {
   }
 
   async #durably(write: () => unknown): Promise<void> {
+    this.tables.assertOpen();
     try {
       await this.tables.written();
       this.#health.assertIntact();
@@ -122,12 +123,13 @@ export class Store implements Disk {
       // After one failed sync the kernel may have dropped pages, and a later success proves nothing.
       this.#health.assertIntact();
     } catch (error) {
+      this.tables.assertOpen();
       throw this.#health.fail(error);
     }
   }
 
   async #close(): Promise<void> {
-    await this.tables.written();
+    await this.tables.close();
     await this.#wal.close();
     await this.#corestore.close();
   }

@@ -1,5 +1,6 @@
 import type { Rocks, RocksWrite } from 'corestore';
 import { box, unbox } from '../keys/cipher.ts';
+import { FreeholdError } from '../node/errors.ts';
 import type { Health } from '../node/health.ts';
 import { Rounds } from '../node/rounds.ts';
 import { compareBytes, fromUtf8, joinBytes, toUtf8 } from '../protocol/bytes.ts';
@@ -33,6 +34,7 @@ export class Tables {
   readonly #key: Uint8Array;
   readonly #health: Health;
   readonly #rounds = new Rounds(() => this.#write());
+  #isClosed = false;
   #queued: ((batch: RocksWrite) => void)[] = [];
 
   constructor(rocks: Rocks, key: Uint8Array, health: Health) {
@@ -47,11 +49,13 @@ export class Tables {
     return {
       get: async (key) => {
         await this.written();
+        this.assertOpen();
         const value = await this.#rocks.get(rowKey(key));
         return value ? read(rowKey(key), value) : undefined;
       },
       scan: async ({ prefix = '', after, reverse = false, limit }) => {
         await this.written();
+        this.assertOpen();
         const [start, end] = [rowKey(prefix), joinBytes(rowKey(prefix), AFTER_ALL)];
         const from = after === undefined ? undefined : rowKey(after);
         const range = {
@@ -79,12 +83,23 @@ export class Tables {
     this.#enqueue((batch) => batch.tryDeleteRange(toUtf8(prefix), joinBytes(toUtf8(prefix), AFTER_ALL)));
   }
 
+  /** A peer's call may still be under way. What it writes from now on is dropped, and its sync refused. */
+  close(): Promise<void> {
+    this.#isClosed = true;
+    return this.written();
+  }
+
+  assertOpen(): void {
+    if (this.#isClosed) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
+  }
+
   /** Settles once the writes queued so far are in the write-ahead log, or have failed the node. */
   written(): Promise<void> {
     return this.#rounds.latest;
   }
 
   #enqueue(write: (batch: RocksWrite) => void): void {
+    if (this.#isClosed) return;
     this.#queued.push(write);
     void this.#rounds.request();
   }

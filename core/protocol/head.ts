@@ -5,7 +5,7 @@ import { joinBytes, sameBytes } from './bytes.ts';
 import { encode, type Infer, struct, uint, uint64 } from './codec.ts';
 import { hash32 } from './hash.ts';
 import { ProtocolError } from './protocol-error.ts';
-import { type KeyPair, publicKey, signature } from './signature.ts';
+import { type KeyPair, publicKey, signature, verifies } from './signature.ts';
 import type { Cut } from './tree.ts';
 
 const [TREE] = crypto.namespace('hypercore', [0]);
@@ -41,7 +41,7 @@ export function signHead({ length, treeHash }: Cut, writer: KeyPair, fork = 0): 
 
 export function verifyHead(coreKey: Uint8Array, head: SignedHead): void {
   const signed = signable(coreKey, head);
-  if (!sameBytes(coreKeyOf(head.signer), coreKey) || !crypto.verify(signed, head.signature, head.signer)) {
+  if (!sameBytes(coreKeyOf(head.signer), coreKey) || !verifies(signed, head)) {
     throw new ProtocolError('SIGNATURE_INVALID', "The head is not signed by the core's key.");
   }
 }

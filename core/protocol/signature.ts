@@ -1,4 +1,5 @@
 import crypto from 'hypercore-crypto';
+import { toHex } from './bytes.ts';
 import { type Codec, encode, fixed, type Infer, set, struct } from './codec.ts';
 import { digest, type Domain } from './hash.ts';
 
@@ -22,12 +23,25 @@ export function keyPairFromSeed(seed: Uint8Array): KeyPair {
 }
 
 /** Ed25519 over the message's digest in `domain`. */
+const REMEMBERED_SIGNATURES = 4096;
+let [verified, verifiedBefore] = [new Set<string>(), new Set<string>()];
+
 export function sign(domain: Domain, message: Uint8Array, keyPair: KeyPair): Uint8Array {
   return crypto.sign(digest(domain, message), keyPair.secretKey);
 }
 
 export function isSigned(domain: Domain, message: Uint8Array, by: Endorsement): boolean {
-  return crypto.verify(digest(domain, message), by.signature, by.signer);
+  return verifies(digest(domain, message), by);
+}
+
+/** A takeover shows the same certificate for each of its runs, and the same head from each witness. */
+export function verifies(message: Uint8Array, { signer, signature: signed }: Endorsement): boolean {
+  const name = `${toHex(signer)} ${toHex(signed)} ${toHex(message)}`;
+  if (verified.has(name) || verifiedBefore.has(name)) return true;
+  if (!crypto.verify(message, signed, signer)) return false;
+  if (verified.size === REMEMBERED_SIGNATURES) [verifiedBefore, verified] = [verified, new Set()];
+  verified.add(name);
+  return true;
 }
 
 /** One kind of thing that parties sign: its domain and its encoding, bound together once. */

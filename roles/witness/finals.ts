@@ -26,6 +26,7 @@ import { roster, type Roster } from '../../core/protocol/roster.ts';
 const CACHED_STANDINGS = 4096;
 const BLOCK_BYTES = 1024 * 1024;
 const FINALITY_DEADLINE_MS = 10_000;
+const NEXT_BLOCK_MS = 2000;
 const MAX_WAITING = 65_536;
 const PROGRESS = 'progress';
 
@@ -106,6 +107,8 @@ export class Finals {
   }
 
   async propose(event: CoordinationEvent): Promise<Decided> {
+    if (this.#watchers.size >= MAX_WAITING)
+      throw new FreeholdError('WITNESS_NOT_READY', 'Too much awaits finality.');
     const proposal: Proposal = { event, size: encode(coordinationEvent, event).length };
     const waiting = this.until(() => proposal.outcome !== undefined);
     this.#queued.push(proposal);
@@ -120,10 +123,8 @@ export class Finals {
   }
 
   /** Waits, within a deadline, for something that applying a block may bring about. */
-  until(isDone: () => boolean): Promise<void> {
+  until(isDone: () => boolean, deadlineMs = FINALITY_DEADLINE_MS): Promise<void> {
     if (isDone()) return Promise.resolve();
-    if (this.#watchers.size >= MAX_WAITING)
-      throw new FreeholdError('WITNESS_NOT_READY', 'Too much awaits finality.');
     return new Promise((resolve, reject) => {
       const watcher = (): void => {
         if (!isDone()) return;
@@ -131,7 +132,7 @@ export class Finals {
         stopWaiting();
         resolve();
       };
-      const stopWaiting = this.#circle.clock.after(FINALITY_DEADLINE_MS, () => {
+      const stopWaiting = this.#circle.clock.after(deadlineMs, () => {
         this.#watchers.delete(watcher);
         reject(new FreeholdError('NO_QUORUM', 'Too few witnesses are at work for anything to become final.'));
       });
@@ -158,6 +159,8 @@ export class Finals {
         for (const proposal of proposals) proposal.outcome = FreeholdError.from(error);
         for (const watcher of this.#watchers) watcher();
       });
+      // Autobase works for every block however small, so what comes meanwhile shares the next.
+      await this.until(() => proposals[0]?.outcome !== undefined, NEXT_BLOCK_MS).catch(() => undefined);
     }
   }
 

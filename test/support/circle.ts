@@ -1,102 +1,124 @@
 import { rmSync } from 'node:fs';
-import { join } from 'node:path';
-import { expect, onTestFinished } from 'vitest';
+import { isDeepStrictEqual } from 'node:util';
+import { afterAll, beforeAll, expect, onTestFinished } from 'vitest';
 import { foundCircle, joinCircle } from '../../cli/enrolment.ts';
 import type { CircleStatus } from '../../core/coordination/status.ts';
-import { buildApp } from '../../core/engine/build/build-app.ts';
 import { createInvite } from '../../core/keys/membership.ts';
-import { startBootstrap } from '../../core/node/swarm/index.ts';
-import { ROOT } from './scratch.ts';
+import { type Bootstrap, startBootstrap } from '../../core/node/swarm/index.ts';
+import type { Role } from '../../core/protocol/roster.ts';
+import { fixtureBundle } from './bundles.ts';
 import { serve, type Served } from './served.ts';
-import { type Env, type Terminal, terminal, until } from './terminal.ts';
+import { type Env, Terminal, until } from './terminal.ts';
 
-let built: Promise<Uint8Array> | undefined;
-export const circleBundle = () => (built ??= buildApp(join(ROOT, 'test/fixtures/circle')).then(({ packed }) => packed));
+export interface Enrolled {
+  name: string;
+  role: Role;
+}
+export type Member = Served & Enrolled & { env: Env };
 
-export const WITNESSES = ['w1', 'w2', 'w3'];
-
-/** A circle of real processes on loopback, with `lan` timing. A name that begins with "w" is a witness's. */
+/** A circle of real processes on loopback, with `lan` timing. */
 export class RealCircle {
-  readonly shell: Terminal;
-  readonly #running = new Map<string, Served>();
+  readonly shell = new Terminal({});
+  readonly witnesses: Enrolled[] = [];
+  readonly #running = new Map<string, Member>();
   #founder!: Awaited<ReturnType<typeof foundCircle>>;
+  #bootstrap!: Bootstrap;
+  #enrolled = 0;
 
-  constructor(shell: Terminal) {
-    this.shell = shell;
-  }
-
-  async found(name: string) {
-    const bootstrap = await startBootstrap({ network: 'private', host: '127.0.0.1', port: 0 });
-    onTestFinished(() => bootstrap.close());
-    this.#founder = await foundCircle(this.shell.path(name), { name, liveness: 'lan', bootstrap: [bootstrap.address] });
-  }
-
-  async enrol(name: string) {
-    const { keys, membership } = this.#founder;
-    const invite = createInvite(keys, membership, { role: roleOf(name), expiresAtMs: Date.now() + 3_600_000 });
-    await joinCircle(this.shell.path(name), invite, name);
-  }
-
-  async launch(name: string, env: Env = {}) {
-    const served = await serve(this.shell, [roleOf(name), '--data', name], { env });
-    this.#running.set(name, served);
-    return served;
-  }
-
-  /** Enrols and launches a member, and waits until every running executor sees it ready. */
-  async add(name: string, env: Env = {}) {
-    await this.enrol(name);
-    const served = await this.launch(name, env);
+  /** Returns its first executor. */
+  async form(witnesses = 3) {
+    this.#bootstrap = await startBootstrap({ network: 'private', host: '127.0.0.1', port: 0 });
+    const bootstrap = [this.#bootstrap.address];
+    this.#founder = await foundCircle(this.shell.path('founder'), {
+      name: 'founder',
+      liveness: 'lan',
+      bootstrap,
+    });
+    while (this.witnesses.length < witnesses) this.witnesses.push(await this.enrol('witness'));
+    const members = [{ name: 'founder', role: 'executor' } as const, ...this.witnesses];
+    const [founder] = await Promise.all(members.map((member) => this.launch(member)));
     await this.settled();
-    return served;
+    return founder!;
   }
 
-  at(name: string) {
+  async enrol(role: Role): Promise<Enrolled> {
+    const { keys, membership } = this.#founder;
+    const name = `${role}-${++this.#enrolled}`;
+    const invite = createInvite(keys, membership, { role, expiresAtMs: Date.now() + 3_600_000 });
+    await joinCircle(this.shell.path(name), invite, name);
+    return { name, role };
+  }
+
+  async launch({ name, role }: Enrolled, env: Env = {}): Promise<Member> {
+    const member = Object.assign(await serve(this.shell, [role, '--data', name], { env }), {
+      name,
+      role,
+      env,
+    });
+    this.#running.set(name, member);
+    return member;
+  }
+
+  /** Leaves every witness running, and just one executor for each environment. Those that fit are kept. */
+  async executors<Envs extends Env[]>(...envs: Envs) {
+    const spare = [...this.#running.values()].filter(({ role }) => role === 'executor');
+    const kept = envs.map((env) => {
+      const index = spare.findIndex((member) => isDeepStrictEqual(member.env, env));
+      return index < 0 ? undefined : spare.splice(index, 1)[0];
+    });
+    const [executors] = await Promise.all([
+      Promise.all(envs.map(async (env, i) => kept[i] ?? this.launch(await this.enrol('executor'), env))),
+      ...spare.map((member) => this.kill(member, 'SIGTERM')),
+      ...this.witnesses.filter(({ name }) => !this.#running.has(name)).map((witness) => this.launch(witness)),
+    ]);
+    await this.settled();
+    return executors as { [K in keyof Envs]: Member };
+  }
+
+  at({ name }: { name: string }) {
     return this.#running.get(name)!;
   }
 
-  status(name: string) {
-    return this.at(name).call<CircleStatus>('/v1/status');
-  }
-
+  /** Waits until every running member sees all the others ready. */
   async settled() {
     const names = [...this.#running.keys()];
-    for (const name of names) {
-      await until(async () => {
-        const { members } = await this.status(name);
-        return names.every((each) => members.some((member) => member.name === each && member.ready));
+    const settle = (member: Member) =>
+      until(async () => {
+        const { members } = await statusAt(member);
+        return names.every((name) => members.some((each) => each.name === name && each.ready));
       });
-    }
+    await Promise.all([...this.#running.values()].map(settle));
   }
 
-  async kill(name: string, signal: NodeJS.Signals = 'SIGKILL') {
-    const served = this.at(name);
-    this.#running.delete(name);
-    return served.process.kill(signal);
+  kill(member: Enrolled, signal: NodeJS.Signals = 'SIGKILL') {
+    const { process } = this.at(member);
+    this.#running.delete(member.name);
+    return process.kill(signal);
   }
 
   /** Kills a member and deletes its disk. */
-  async destroy(name: string) {
-    await this.kill(name);
-    rmSync(this.shell.path(name), { recursive: true });
+  async destroy(member: Enrolled) {
+    await this.kill(member);
+    rmSync(this.shell.path(member.name), { recursive: true });
   }
 
-  signal(name: string, signal: 'SIGSTOP' | 'SIGCONT') {
-    process.kill(this.at(name).process.pid, signal);
+  /** Returns the function that lets it go on. */
+  freeze(member: Enrolled) {
+    const launched = this.at(member).process;
+    const thaw = () => void launched.kill('SIGCONT');
+    void launched.kill('SIGSTOP');
+    onTestFinished(thaw);
+    return thaw;
   }
 
-  /** Waits until the run, as `asker` shows it, has reached an epoch. */
-  epochOf(runId: string, asker: string, epoch: number) {
-    return until(async () => {
-      const response = await this.at(asker).fetch(`/v1/runs/${runId}`);
-      const report: any = await response.json();
-      return response.ok && report.epoch >= epoch && report;
-    });
+  /** Runs a command against a member. */
+  ask({ name }: Enrolled, ...args: string[]) {
+    return this.shell.run([...args, '--data', name, '--json']);
   }
 
   /** Exports the run through a member, and verifies the file with no member at all. */
-  async verified(runId: string, through: string) {
-    expect((await this.shell.run(['export', runId, 'run.freehold', '--data', through])).stderr).toBe('');
+  async verified(runId: string, through: Enrolled) {
+    expect((await this.ask(through, 'export', runId, 'run.freehold')).stderr).toBe('');
     const { json } = await this.shell.run(['verify', 'run.freehold', '--json']);
     expect(json).toMatchObject({ valid: true, runId });
     return json;
@@ -104,21 +126,33 @@ export class RealCircle {
 
   /** Every line that a running member has logged at `error`. */
   errors() {
-    return [...this.#running.values()].flatMap(({ process }) => process.stderr.match(/^.*"level":"error".*$/gm) ?? []);
+    return [...this.#running.values()].flatMap(
+      ({ process }) => process.stderr.match(/^.*"level":"error".*$/gm) ?? [],
+    );
+  }
+
+  async close() {
+    await Promise.all([this.shell.close(), this.#bootstrap.close()]);
   }
 }
 
-const roleOf = (name: string) => (name.startsWith('w') ? 'witness' : 'executor');
+export const statusAt = (member: Served) => member.call<CircleStatus>('/v1/status');
 
-/** The first executor founds it. It has three witnesses, and test/fixtures/circle deployed. */
-export async function formCircle(executors: Record<string, Env> = { a: {}, b: {} }, shell = terminal()) {
-  const bundle = await circleBundle();
-  const circle = new RealCircle(shell);
-  const [founder, ...others] = Object.keys(executors) as [string, ...string[]];
-  await circle.found(founder);
-  for (const name of [...WITNESSES, ...others]) await circle.enrol(name);
-  await Promise.all([founder, ...WITNESSES, ...others].map((name) => circle.launch(name, executors[name])));
-  await circle.settled();
-  await circle.at(founder).call('/v1/deployments', bundle);
+/** Waits until the run, as `asker` shows it, has reached an epoch. */
+export const inEpoch = (epoch: number, runId: string, asker: Served) =>
+  until(async () => {
+    const response = await asker.fetch(`/v1/runs/${runId}`);
+    const report: any = await response.json();
+    return response.ok && report.epoch >= epoch && report;
+  });
+
+/** Forming a circle takes longer than most tests, so those of a file share its witnesses and its survivors. */
+export function sharedCircle(fixture: string | null = 'circle') {
+  const circle = new RealCircle();
+  beforeAll(async () => {
+    const [founder, bundle] = await Promise.all([circle.form(), fixture && fixtureBundle(fixture)]);
+    if (bundle) await founder.call('/v1/deployments', bundle);
+  });
+  afterAll(() => circle.close());
   return circle;
 }

@@ -4,20 +4,15 @@ import { join } from 'node:path';
 import { afterAll, expect } from 'vitest';
 import { start } from 'workflow/api';
 import { setWorld } from 'workflow/runtime';
-import { buildApp } from '../../core/engine/build/build-app.ts';
 import { packBundle, unpackBundle } from '../../core/engine/bundle.ts';
+import { fixtureBundle } from './bundles.ts';
 import { type Rig, type RigSettings, startRig } from './executor-rig.ts';
-import { ROOT } from './scratch.ts';
 
 const trails = mkdtempSync(join(tmpdir(), 'freehold-test-'));
 afterAll(() => rmSync(trails, { recursive: true, force: true }));
 let trailCount = 0;
-let built: Promise<Uint8Array> | undefined;
 
-/** The bundle of test/fixtures/executor. */
-export function appBundle() {
-  return (built ??= buildApp(join(ROOT, 'test/fixtures/executor')).then(({ packed }) => packed));
-}
+export const appBundle = () => fixtureBundle('executor');
 
 /** The same app after an edit to its steps. */
 export async function editedBundle(from: string, to: string) {

@@ -8,13 +8,9 @@ import { type Env, type Terminal, terminal } from './terminal.ts';
 export const ON_FREEHOLD = { WORKFLOW_TARGET_WORLD: 'freehold/world' };
 
 /** A project that has `workflow` and `freehold` installed, and serves the tour from its own flow route. */
-export async function hostProject() {
+export async function hostProject(shell = terminal()) {
   const { steps, orchestrator } = unpackBundle(await tourBundle());
-  const shell = terminal({
-    'package.json': '{"type":"module"}',
-    'steps.js': steps,
-    'orchestrator.js': orchestrator,
-  });
+  shell.write({ 'package.json': '{"type":"module"}', 'steps.js': steps, 'orchestrator.js': orchestrator });
   cpSync(join(ROOT, 'test/fixtures/host-app'), shell.directory, { recursive: true });
   mkdirSync(shell.path('node_modules'));
   symlinkSync(ROOT, shell.path('node_modules/freehold'));

@@ -1,24 +1,14 @@
-import { join } from 'node:path';
 import { vi } from 'vitest';
-import { buildApp } from '../../core/engine/build/build-app.ts';
 import { Journals } from '../../core/journal/journals.ts';
 import type { Entry } from '../../core/protocol/entry.ts';
 import type { Vm } from '../../core/protocol/manifest.ts';
 import type { RehearsedRun } from '../../roles/executor/gate/rehearsal.ts';
 import type { Rig } from './executor-rig.ts';
-import { ROOT } from './scratch.ts';
 
 export const VMS: Vm[] = ['node', 'quickjs'];
 
-const bundles = new Map<string, Promise<Uint8Array>>();
 const creations = vi.spyOn(Journals.prototype, 'create');
 const owners = new Map<string, Journals>();
-
-export function fixtureBundle(name: string) {
-  const built = bundles.get(name) ?? buildApp(join(ROOT, 'test/fixtures', name)).then(({ packed }) => packed);
-  bundles.set(name, built);
-  return built;
-}
 
 /** A run of an executor in this process, read back from its disk as a successor would read it. */
 export async function readRun(runId: string): Promise<RehearsedRun> {

@@ -1,17 +1,14 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { buildApp } from '../../core/engine/build/build-app.ts';
 import type { RunReport, RunResult } from '../../roles/executor/api/reports.ts';
+import { fixtureBundle } from './bundles.ts';
 import { ROOT } from './scratch.ts';
 import { type Launched, type LaunchOptions, MAIN, type Terminal, until } from './terminal.ts';
 
 export const TOUR = join(ROOT, 'test/fixtures/tour');
 
-let built: Promise<Uint8Array> | undefined;
-
-/** The bundle of test/fixtures/tour, built once for each test file. */
-export const tourBundle = () => (built ??= buildApp(TOUR).then(({ packed }) => packed));
+export const tourBundle = () => fixtureBundle('tour');
 
 /** An executor in a process of its own, and its HTTP API. */
 export class Served {

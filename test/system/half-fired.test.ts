@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { unpackBundle } from '../../core/engine/bundle.ts';
 import { hostApp, hostProject } from '../support/host-app.ts';
 import { Ledger } from '../support/ledger.ts';
-import { fixtureBundle } from '../support/rehearsed.ts';
+import { fixtureBundle } from '../support/bundles.ts';
 import { serve } from '../support/served.ts';
 import { type Terminal, terminal } from '../support/terminal.ts';
 

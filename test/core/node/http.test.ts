@@ -16,7 +16,7 @@ async function serve(path?: string) {
     jsonBody(z.object({ n: z.int().default(0) }), request),
   );
   server.get('/private', async (request) => {
-    authorize(request, node);
+    authorize(request, [node.apiToken]);
     return {};
   });
   server.get('/busy/:id', () =>

@@ -1,7 +1,7 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { circleBundle } from '../../support/circle.ts';
+import { fixtureBundle } from '../../support/bundles.ts';
 import { ROOT } from '../../support/scratch.ts';
 import { serve } from '../../support/served.ts';
 import { MAIN, terminal, until } from '../../support/terminal.ts';
@@ -11,7 +11,7 @@ it('grows a circle of one by its commands alone, and then loses the founder', as
   const [shell, api] = [terminal(), await upstream()];
   const run = async (...args: string[]) => (await shell.run([...args, '--json'])).json;
   const alone = await serve(shell, ['executor', '--data', 'a'], { env: { FREEHOLD_LIVENESS: 'lan' } });
-  await alone.call('/v1/deployments', await circleBundle());
+  await alone.call('/v1/deployments', await fixtureBundle('circle'));
   const [waiting, ended] = [await alone.start('listener', 'go'), await alone.start('errand', api.url, 'one')];
   await Promise.all([alone.hookOf(waiting), alone.result(ended)]);
   expect(await run('status', '--data', 'a')).toMatchObject({

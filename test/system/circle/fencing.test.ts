@@ -14,12 +14,14 @@ import { edits, fileOf, recordsIn, verifier } from '../../core/journal/exported.
 import { coded } from '../../core/protocol/coded.ts';
 import { testNode } from '../../core/node/test-node.ts';
 import { op, stamped } from '../../core/protocol/samples.ts';
-import { formCircle, type RealCircle } from '../../support/circle.ts';
+import { type Member, sharedCircle } from '../../support/circle.ts';
 import { until } from '../../support/terminal.ts';
 import { upstream } from '../../support/upstream.ts';
 
-async function impersonate(real: RealCircle, name: string, runId: string) {
-  const node = await testNode(real.shell.path(name));
+const circle = sharedCircle();
+
+async function impersonate({ data }: Member, runId: string) {
+  const node = await testNode(data);
   const { circle, store, archive, membership } = await takeSeat(node, 'executor', configFile.parse({}));
   circle.serve('ping', () => ({ isReady: true }));
   await until(() => circle.witnesses.every((witness) => circle.isConnected(witness)));
@@ -54,14 +56,15 @@ async function impersonate(real: RealCircle, name: string, runId: string) {
 }
 
 it('lets the old key neither extend nor shorten a closed epoch', async () => {
-  const [circle, api] = [await formCircle(), await upstream('three')];
-  const runId = await circle.at('a').start('errand', api.url, 'one', 'two', 'three');
+  const api = await upstream('three');
+  const [a, b] = await circle.executors({}, {});
+  const runId = await a.start('errand', api.url, 'one', 'two', 'three');
   await api.reached('three');
-  await circle.kill('a');
-  await circle.at('b').result(runId);
-  const before = await circle.verified(runId, 'b');
+  await circle.kill(a);
+  await b.result(runId);
+  const before = await circle.verified(runId, b);
 
-  const old = await impersonate(circle, 'a', runId);
+  const old = await impersonate(a, runId);
   const refusals = Array(3).fill(expect.stringMatching(/^(sealed|other epoch)$/));
   await old.append(op.cancel());
   expect(await old.offer()).toEqual(refusals);
@@ -70,10 +73,9 @@ it('lets the old key neither extend nor shorten a closed epoch', async () => {
   expect(await old.offer()).toEqual(refusals);
 
   // A standby that has only the witnesses to learn from finds the same history.
-  await circle.destroy('b');
-  await circle.enrol('c');
-  await circle.launch('c');
-  expect(await circle.verified(runId, 'c')).toEqual(before);
+  await circle.destroy(b);
+  const [c] = await circle.executors({});
+  expect(await circle.verified(runId, c)).toEqual(before);
   expect(before).toMatchObject({ status: 'completed', epochs: 2 });
 
   // Nor can anyone tell the change of hands otherwise in the export.
@@ -102,32 +104,34 @@ it('lets the old key neither extend nor shorten a closed epoch', async () => {
 });
 
 it('takes a run from an executor that answers every challenge but signs a fork, and keeps the certified branch', async () => {
-  const [circle, api] = [await formCircle({ a: {} }), await upstream('three')];
-  const runId = await circle.at('a').start('errand', api.url, 'one', 'two', 'three');
+  const api = await upstream('three');
+  const [a] = await circle.executors({});
+  const runId = await a.start('errand', api.url, 'one', 'two', 'three');
   await api.reached('three');
-  await circle.kill('a');
-  const rogue = await impersonate(circle, 'a', runId);
+  await circle.kill(a);
+  const rogue = await impersonate(a, runId);
   const { length } = rogue.core;
   await rogue.truncate(1);
   // Longer than the true history, and so the one that a naive successor would take.
   while (rogue.core.length <= length) await rogue.append(op.cancel());
   expect(await rogue.offer()).toEqual(Array(3).fill(expect.stringMatching(/^(conflict|sealed)$/)));
 
-  const b = await circle.add('b');
+  const [b] = await circle.executors({});
   expect((await b.result(runId)).result).toEqual(['one', 'two', 'three']);
   expect(api.names()).toEqual(['one', 'two', 'three', 'three']);
-  expect((await circle.verified(runId, 'b')).successions).toMatchObject([{ executor: 'b', basis: 'fork' }]);
+  expect((await circle.verified(runId, b)).successions).toMatchObject([{ executor: b.name, basis: 'fork' }]);
 });
 
 it("drops and counts a member's malformed and forged messages, and goes on", async () => {
-  const [circle, api] = [await formCircle(), await upstream('one')];
-  const [b, witness] = [circle.at('b'), circle.at('w1')];
-  const theirs = await circle.at('a').start('errand', api.url);
+  const api = await upstream('one');
+  const [a, b] = await circle.executors({}, {});
+  const witness = circle.at(circle.witnesses[0]!);
+  const theirs = await a.start('errand', api.url);
   const runId = await b.start('errand', api.url, 'one');
   await api.reached('one');
-  await circle.kill('a');
-  const { circle: rogue } = await impersonate(circle, 'a', theirs);
-  const to = rogue.witnesses.find((peer) => rogue.member(peer)!.name === 'w1')!;
+  await circle.kill(a);
+  const { circle: rogue } = await impersonate(a, theirs);
+  const to = rogue.witnesses.find((peer) => rogue.member(peer)!.name === witness.name)!;
   const dropped = async () =>
     [
       ...(await (await witness.fetch('/metrics')).text()).matchAll(

@@ -5,7 +5,8 @@ import { launch, resultOf } from '../../../support/executor-app.ts';
 import { startRig } from '../../../support/executor-rig.ts';
 import { hostApp, hostProject } from '../../../support/host-app.ts';
 import { Ledger } from '../../../support/ledger.ts';
-import { fixtureBundle, readRun, VMS } from '../../../support/rehearsed.ts';
+import { fixtureBundle } from '../../../support/bundles.ts';
+import { readRun, VMS } from '../../../support/rehearsed.ts';
 
 const stepWith = (settings: object) => Object.assign(() => undefined, settings);
 
@@ -36,11 +37,15 @@ describe.each(VMS)('on %s', (vm) => {
     const names = new Map(
       ops.flatMap((op) => (op.type === 'step.call' ? [[op.id, op.name.split('//')[2]!]] : [])),
     );
-    const levels = { plain: null, final: { type: 'finalized' }, copied: { type: 'replicas', count: 2 } };
+    const levels = { plain: null, final: { type: 'finalized' }, copied: { type: 'survivable' } };
     const starts = ops.filter((op) => op.type === 'step.begin');
     expect(starts).toHaveLength(7);
     for (const { id, ack } of starts) expect(levels).toHaveProperty(names.get(id)!, ack);
   });
+});
+
+test('a number of replicas is a level', () => {
+  expect(ackOf(stepWith({ ack: { replicas: 2 } }))).toEqual({ type: 'replicas', count: 2 });
 });
 
 test.each([

@@ -5,7 +5,8 @@ import type { Entry } from '../../../../core/protocol/entry.ts';
 import { lastCommitment } from '../../../../roles/executor/gate/verdict.ts';
 import { launch, reaches, Trail } from '../../../support/executor-app.ts';
 import { Rig, startRig } from '../../../support/executor-rig.ts';
-import { alarmsOf, fixtureBundle, prefixOf, readRun, VMS } from '../../../support/rehearsed.ts';
+import { fixtureBundle } from '../../../support/bundles.ts';
+import { alarmsOf, prefixOf, readRun, VMS } from '../../../support/rehearsed.ts';
 
 describe.each(VMS)('no prefix of a run on %s raises an alarm', (vm) => {
   const rig = new Rig({ vm });

@@ -10,7 +10,8 @@ import { launch, reaches } from '../../../support/executor-app.ts';
 import { Rig } from '../../../support/executor-rig.ts';
 import { hostApp, hostProject } from '../../../support/host-app.ts';
 import { Ledger } from '../../../support/ledger.ts';
-import { alarmsOf, fixtureBundle, prefixOf, readRun, VMS } from '../../../support/rehearsed.ts';
+import { fixtureBundle } from '../../../support/bundles.ts';
+import { alarmsOf, prefixOf, readRun, VMS } from '../../../support/rehearsed.ts';
 
 async function finished(rig: Rig, name: string, ...args: unknown[]) {
   const { runId, returnValue } = await launch(rig, name, ...args);

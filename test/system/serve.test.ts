@@ -1,7 +1,7 @@
 import { beforeAll, describe, expect, test } from 'vitest';
-import { Ledger } from '../../support/ledger.ts';
-import { serve, type Served, TOUR } from '../../support/served.ts';
-import { sharedTerminal, terminal, until } from '../../support/terminal.ts';
+import { Ledger } from '../support/ledger.ts';
+import { serve, type Served, TOUR } from '../support/served.ts';
+import { sharedTerminal, terminal, until } from '../support/terminal.ts';
 
 describe('beside a running executor', () => {
   const shell = sharedTerminal({

@@ -1,12 +1,12 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { createWorld } from '../../../sdk/world/index.ts';
-import { hostApp, hostProject, ON_FREEHOLD } from '../../support/host-app.ts';
-import { Ledger } from '../../support/ledger.ts';
-import { ROOT } from '../../support/scratch.ts';
-import { serve } from '../../support/served.ts';
-import type { Terminal } from '../../support/terminal.ts';
+import { createWorld } from '../../sdk/world/index.ts';
+import { hostApp, hostProject, ON_FREEHOLD } from '../support/host-app.ts';
+import { Ledger } from '../support/ledger.ts';
+import { ROOT } from '../support/scratch.ts';
+import { serve } from '../support/served.ts';
+import type { Terminal } from '../support/terminal.ts';
 
 const ownerOf = (shell: Terminal) =>
   JSON.parse(readFileSync(shell.path('.freehold/endpoint.json'), 'utf8')).pid;

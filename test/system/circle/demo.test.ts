@@ -1,6 +1,6 @@
 import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { terminal } from '../support/terminal.ts';
+import { terminal } from '../../support/terminal.ts';
 
 test("every claim of the demo holds, and it leaves the user's data alone", async () => {
   const shell = terminal();
