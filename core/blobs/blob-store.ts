@@ -7,9 +7,10 @@ import { KeyedLock } from '../node/keyed-lock.ts';
 import type { Node } from '../node/node.ts';
 import type { PeerId } from '../node/peers.ts';
 import { Rounds } from '../node/rounds.ts';
+import { inSlices } from '../node/slices.ts';
 import { fromHex, sameBytes, toHex } from '../protocol/bytes.ts';
 import { damaged, notStored } from './blob-errors.ts';
-import { infohashOf, type Layout, LayoutHasher } from './infohash.ts';
+import { type Layout, LayoutHasher } from './infohash.ts';
 import { Layouts, verifiedLayout } from './layouts.ts';
 import { PartialFile } from './partial-file.ts';
 import { Seed } from './wire/seed.ts';
@@ -66,7 +67,7 @@ export class BlobStore {
 
   /** Resolves once the blob is on disk, so an entry that names it may follow. */
   async put(content: Uint8Array): Promise<Uint8Array> {
-    const layout = new LayoutHasher().update(content).finish();
+    const layout = await layoutOf(content);
     const name = toHex(layout.infohash);
     await this.#change(name, async (file) => {
       await writeDurably(file, content, join(this.#path, 'incoming', randomUUID()));
@@ -143,7 +144,7 @@ export class BlobStore {
   async #read(infohash: Uint8Array): Promise<Uint8Array> {
     const name = toHex(infohash);
     const content = await readFile(this.#fileOf(name)).catch(() => undefined);
-    if (content?.length && sameBytes(infohashOf(content), infohash)) return content;
+    if (content?.length && sameBytes((await layoutOf(content)).infohash, infohash)) return content;
     this.#held.delete(name);
     throw damaged(this.#fileOf(name), content ? 'is damaged' : 'cannot be read');
   }
@@ -222,4 +223,10 @@ async function unlessAbsent<T>(attempt: Promise<T>): Promise<T | undefined> {
     if (codeOf(error) === 'ENOENT') return undefined;
     throw error;
   }
+}
+
+async function layoutOf(content: Uint8Array): Promise<Layout> {
+  const hasher = new LayoutHasher();
+  await inSlices(content, (slice) => hasher.update(slice));
+  return hasher.finish();
 }

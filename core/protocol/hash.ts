@@ -69,3 +69,8 @@ export function digest(domain: Domain, ...parts: Uint8Array[]): Uint8Array {
 export function keyedDigest(domain: Domain, secret: Uint8Array, message: Uint8Array): Uint8Array {
   return blake3(message, { key: digest(domain, secret) });
 }
+
+/** `keyedDigest`, for a message that comes in parts. */
+export function keyedHasher(domain: Domain, secret: Uint8Array): { update(part: Uint8Array): unknown; digest(): Uint8Array } {
+  return blake3.create({ key: digest(domain, secret) });
+}

@@ -1,6 +1,6 @@
 import { NO_BYTES, sameBytes } from './bytes.ts';
 import { type Infer, oneOf, set, struct, text } from './codec.ts';
-import { digest, hash32, keyedDigest } from './hash.ts';
+import { digest, hash32 } from './hash.ts';
 import { functionName } from './manifest.ts';
 
 /** The SDK's id for one call, which every replay draws again from the run's seeded generator. */
@@ -22,10 +22,6 @@ export const intents = set(intent, MAX_INTENTS, ({ id }) => id);
 
 /** Stands for the arguments of a sleep, whose end differs from one replay to the next. */
 export const NO_ARGUMENTS: Uint8Array = digest('arguments', NO_BYTES);
-
-export function hashArguments(runSecret: Uint8Array, plainArguments: Uint8Array): Uint8Array {
-  return keyedDigest('arguments', runSecret, plainArguments);
-}
 
 export function sameIntent(a: Intent, b: Intent): boolean {
   return a.kind === b.kind && a.name === b.name && a.id === b.id && sameBytes(a.argsHash, b.argsHash);

@@ -67,7 +67,7 @@ async function hasSameArguments(
 ): Promise<boolean> {
   // The hash settles nearly every case. Only where it differs is the recorded payload opened.
   const matches = async (hash: Uint8Array, sealed: Envelope | null, prefix?: Uint8Array): Promise<boolean> =>
-    sameBytes(hash, new Payloads(sealer).hash(payload, prefix)) ||
+    sameBytes(hash, await new Payloads(sealer).hash(payload, prefix)) ||
     sameValue(payload as Uint8Array | undefined, await sealer.openOptional(sealed));
   const hasToken = async (token: Envelope): Promise<boolean> => fromUtf8(await sealer.open(token)) === text;
 

@@ -6,14 +6,14 @@ import {
   validateAttributeChanges,
   validateAttributeEventDataSize,
 } from '@workflow/world';
-import { plainBytes } from '../../../core/engine/plain-bytes.ts';
+import { plainBytesAside } from '../../../core/engine/plain-bytes.ts';
 import type { Sealer } from '../../../core/journal/sealer.ts';
 import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
-import { joinBytes, NO_BYTES, sameBytes, toUtf8 } from '../../../core/protocol/bytes.ts';
+import { inSlices } from '../../../core/node/slices.ts';
+import { NO_BYTES, sameBytes, toUtf8 } from '../../../core/protocol/bytes.ts';
 import type { Op, Operation } from '../../../core/protocol/entry.ts';
 import type { Envelope } from '../../../core/protocol/envelope.ts';
-import { keyedDigest } from '../../../core/protocol/hash.ts';
-import { hashArguments } from '../../../core/protocol/intent.ts';
+import { type Domain, keyedHasher } from '../../../core/protocol/hash.ts';
 import type { AckLevel } from '../../../core/protocol/manifest.ts';
 import { isEntry, type RunView, type StepView } from './run-view.ts';
 
@@ -44,15 +44,20 @@ export class Payloads {
   }
 
   /** An erased run has ended, so no call that is hashed for it will be recorded. */
-  hash(value: unknown, prefix = NO_BYTES): Uint8Array {
-    if (this.#sealer.isErased) return NO_BYTES;
-    const plain = plainBytes(bytesOf(value) ?? NO_BYTES);
-    return hashArguments(this.#sealer.runSecret, prefix.length > 0 ? joinBytes(prefix, plain) : plain);
+  async hash(value: unknown, prefix = NO_BYTES): Promise<Uint8Array> {
+    return this.#digest('arguments', prefix, await plainBytesAside(bytesOf(value) ?? NO_BYTES));
   }
 
-  fingerprint(value: unknown): Uint8Array {
+  fingerprint(value: unknown): Promise<Uint8Array> {
+    return this.#digest('hook payload', NO_BYTES, bytesOf(value) ?? NO_BYTES);
+  }
+
+  async #digest(domain: Domain, prefix: Uint8Array, bytes: Uint8Array): Promise<Uint8Array> {
     if (this.#sealer.isErased) return NO_BYTES;
-    return keyedDigest('hook payload', this.#sealer.runSecret, bytesOf(value) ?? NO_BYTES);
+    const hasher = keyedHasher(domain, this.#sealer.runSecret);
+    hasher.update(prefix);
+    await inSlices(bytes, (slice) => hasher.update(slice));
+    return hasher.digest();
   }
 }
 
@@ -82,7 +87,7 @@ export async function prepare(
       return endRun({
         type: 'completed',
         output: await payloads.seal(output),
-        argsHash: payloads.hash(output),
+        argsHash: await payloads.hash(output),
       });
     }
     case 'run_failed': {
@@ -134,7 +139,7 @@ export async function prepare(
     case 'hook_received': {
       const { payload } = event.eventData;
       const resume =
-        resumeId === undefined ? null : { id: resumeId, payloadHash: payloads.fingerprint(payload) };
+        resumeId === undefined ? null : { id: resumeId, payloadHash: await payloads.fingerprint(payload) };
       return receive({
         type: 'hook.receive',
         id: event.correlationId,
@@ -163,7 +168,7 @@ export async function prepareHook(
   return {
     type: 'hook.await',
     id,
-    argsHash: payloads.hash(eventData.metadata, tokenHash),
+    argsHash: await payloads.hash(eventData.metadata, tokenHash),
     token,
     tokenHash,
     metadata: await payloads.seal(eventData.metadata),
@@ -206,15 +211,15 @@ function endRun(outcome: Op<'run.end'>['outcome']): Decide {
   };
 }
 
-function setAttributes(
+async function setAttributes(
   { correlationId, eventData }: EventRequestOfType<'attr_set'>,
   payloads: Payloads,
-): Decide {
+): Promise<Decide> {
   const { changes, writer, allowReservedAttributes = false } = eventData;
   const step = writer.type === 'step' ? { id: writer.stepId, attempt: writer.attempt } : null;
   const call =
     !step && correlationId
-      ? { id: correlationId, argsHash: payloads.hash(toUtf8(JSON.stringify(changes))) }
+      ? { id: correlationId, argsHash: await payloads.hash(toUtf8(JSON.stringify(changes))) }
       : null;
   return (view) => {
     assertNewCall(view, call?.id ?? '');
@@ -235,7 +240,7 @@ async function stepCall(
     type: 'step.call',
     id,
     name: stepName,
-    argsHash: payloads.hash(input),
+    argsHash: await payloads.hash(input),
     input: await payloads.seal(input),
   };
 }
