@@ -5,7 +5,8 @@ import { FreeholdError, messageOf } from '../../node/errors.ts';
 import { pinSdkSettings } from '../sdk-settings.ts';
 import { enforceStepPolicies } from '../steps/recovery.ts';
 import type { Payload } from './calls.ts';
-import { isRehearsal, keepRehearsalsOutOfFlights } from './rehearsal.ts';
+import { scopeFlights } from './flights.ts';
+import { isRehearsal } from './rehearsal.ts';
 
 /** One attempt to hand a queue message to the SDK's runtime. */
 export interface Delivery {
@@ -14,6 +15,8 @@ export interface Delivery {
   /** The same in each attempt, which is how the SDK recognises the steps that it left half-fired. */
   messageId: string;
   attempt: number;
+  /** The run's. A health check has none. */
+  epoch?: number;
   workflow: string;
   payload: Payload;
   /** Noted by the World as it starts them: steps with an earlier attempt whose outcome was never recorded. */
@@ -35,13 +38,19 @@ export function currentDelivery(): Delivery | undefined {
   return current.getStore();
 }
 
+/** Neither a rehearsal nor a later epoch may wait for a step whose outcome will not count for it. */
+function scopeOfFlights(): string {
+  const { id, epoch = 0 } = currentDelivery() ?? {};
+  return isRehearsal(id) ? id : String(epoch);
+}
+
 export async function runDelivery(
   prefix: string,
   handler: QueueHandler,
   delivery: Delivery,
 ): Promise<Outcome> {
   pinSdkSettings();
-  keepRehearsalsOutOfFlights(() => isRehearsal(currentDelivery()?.id));
+  scopeFlights(scopeOfFlights);
   enforceStepPolicies((stepId) => currentDelivery()?.stepsInDoubt?.has(stepId) ?? false);
   const { messageId, attempt, workflow, payload } = delivery;
   try {

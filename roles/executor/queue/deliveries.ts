@@ -27,8 +27,7 @@ export class Deliveries extends EventEmitter<{ slot: []; idle: [] }> {
   readonly #inFlight = new Map<string, InFlight>();
   /** Those whose wait is over and that need a slot to go on, in turn. They come before new deliveries. */
   readonly #returning = new Map<InFlight, () => void>();
-  /** By run, each with its end. */
-  readonly #byRun = new Map<string, Map<InFlight, Promise<unknown>>>();
+  readonly #byRun = new Map<string, Set<InFlight>>();
   readonly #results: Counter<'outcome'>;
   #waiting = 0;
 
@@ -57,44 +56,27 @@ export class Deliveries extends EventEmitter<{ slot: []; idle: [] }> {
   }
 
   isBusyWith(runId: string): boolean {
-    return this.#byRun.has(runId);
+    return [...(this.#byRun.get(runId) ?? [])].some(({ isFenced }) => !isFenced);
   }
 
   fence(runId: string): void {
-    for (const delivery of this.#byRun.get(runId)?.keys() ?? []) delivery.isFenced = true;
+    for (const delivery of this.#byRun.get(runId) ?? []) delivery.isFenced = true;
   }
 
   /** Takes a slot at once. Never rejects. */
-  deliver(run: OpenRun, message: Message): Promise<Result> {
-    const delivery: InFlight = { runId: run.id, waits: 0, wasLetDown: false, isFenced: false };
-    const siblings = this.#byRun.get(run.id) ?? new Map<InFlight, Promise<unknown>>();
-    // The SDK would take a step that a fenced delivery is still running for one that is being seen to.
-    const [first] = siblings.keys();
-    const fenced = first?.isFenced
-      ? [...siblings].flatMap(([each, end]) => (each.isFenced ? [end] : []))
-      : [];
-    const result = this.#deliver(run, message, delivery, fenced).finally(() => {
-      if (siblings.delete(delivery) && siblings.size === 0) this.#byRun.delete(run.id);
-    });
-    this.#byRun.set(run.id, siblings.set(delivery, result));
-    return result;
-  }
-
-  async #deliver(
-    run: OpenRun,
-    { id: messageId, payload, strikes }: Message,
-    delivery: InFlight,
-    after: Promise<unknown>[],
-  ): Promise<Result> {
+  async deliver(run: OpenRun, { id: messageId, payload, strikes }: Message): Promise<Result> {
     const id = randomUUID();
+    const delivery: InFlight = { runId: run.id, waits: 0, wasLetDown: false, isFenced: false };
+    const siblings = this.#byRun.get(run.id) ?? new Set();
+    this.#byRun.set(run.id, siblings.add(delivery));
     const { code, workflow } = run.journal.manifest.body;
     this.#inFlight.set(id, delivery);
     try {
-      if (after.length > 0) await Promise.all(after);
       const outcome = await this.#hosts.deliver(code, {
         id,
         messageId,
         attempt: strikes + 1,
+        epoch: run.journal.transcript.current.epoch,
         workflow,
         payload,
       });
@@ -106,6 +88,7 @@ export class Deliveries extends EventEmitter<{ slot: []; idle: [] }> {
       return { error, isRunsFault: error.code === 'DELIVERY_FAILED' && !delivery.wasLetDown };
     } finally {
       this.#inFlight.delete(id);
+      if (siblings.delete(delivery) && siblings.size === 0) this.#byRun.delete(run.id);
       if (delivery.waits > 0) this.#waiting--;
       this.#returning.get(delivery)?.();
       this.#handBackSlots();
