@@ -6,6 +6,7 @@ import { Counter, Gauge } from 'prom-client';
 import { codeOf, FreeholdError, messageOf } from '../node/errors.ts';
 import type { Node } from '../node/node.ts';
 import type { PeerId, Tunnels } from '../node/peers.ts';
+import { Turns } from '../node/turns.ts';
 import { fromHex, toHex } from '../protocol/bytes.ts';
 import { notStored } from './blob-errors.ts';
 import type { BlobStore, FetchBlob } from './blob-store.ts';
@@ -13,13 +14,12 @@ import { download, type Peer } from './download.ts';
 import type { Layout } from './infohash.ts';
 import { PIECE_BYTES } from './merkle.ts';
 import { PartialFile } from './partial-file.ts';
-import { type TurnLimits, Turns } from './turns.ts';
 import type { Seed } from './wire/seed.ts';
 import { upload } from './wire/upload.ts';
 
 /** The tunnels' purpose, with the version of what is said in them. */
 export const BLOB_TUNNEL = 'blobs/1';
-export const DOWNLOADS: TurnLimits = { atOnce: 16, maxWaiting: 16_384, maxWaitMs: 60_000 };
+export const DOWNLOADS = { atOnce: 16, maxWaiting: 16_384, maxWaitMs: 60_000 };
 /** Twice what a member asks for at once, since an upload ends a little after its download. */
 export const MAX_UPLOADS_PER_MEMBER = 2 * DOWNLOADS.atOnce;
 const MAX_UPLOADS = 256;
@@ -73,7 +73,10 @@ function fetchFromMembers(node: Node, exchange: Exchange): FetchBlob {
   const received = counter(node, 'received_bytes', 'Verified bytes of blobs received from members.');
   const failures = counter(node, 'failures', 'Downloads from members that failed.');
   const lies = counter(node, 'lies', 'Times that a member sent what does not match the infohash.');
-  const turns = new Turns(DOWNLOADS);
+  const turns = new Turns(DOWNLOADS.atOnce, {
+    ...DOWNLOADS,
+    refusal: (why) => new FreeholdError('BLOB_UNAVAILABLE', `A blob was not fetched: ${why}. Try again.`),
+  });
   new Gauge({
     name: 'freehold_circle_blob_downloads',
     help: 'Downloads from members, running or waiting.',

@@ -72,7 +72,9 @@ export class Standby {
     });
     circle.serve('takeOver', async ({ credentials, basis }) => {
       const { runId } = credentials.signed.header;
-      const dossier = await this.refresh(runId);
+      // A run that has been given up stands still, and its seals will bring whatever is missing.
+      const held = basis ? await archive.get(runId) : undefined;
+      const dossier = held && isSameTenure(held, credentials) ? held : await this.refresh(runId);
       if (!dossier || !isSameTenure(dossier, credentials)) return dossier ?? credentials;
       if (!this.#parts.isReady() || !(await heir.canInherit(dossier)))
         throw new FreeholdError('NO_STANDBY', 'It cannot run this deployment.');

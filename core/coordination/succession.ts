@@ -8,7 +8,6 @@ import { sorted } from '../protocol/codec.ts';
 import type { SignedSeal } from '../protocol/coordination-events.ts';
 import { assertTrackOf, type Dossier, tenureIn } from '../protocol/dossier.ts';
 import { READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
-import type { SignedHead } from '../protocol/head.ts';
 import { ackThreshold, finalityQuorum } from '../protocol/roster.ts';
 import { type Electorate, headerDepartures, keepsAllCertified, SEAL } from '../protocol/seal-rule.ts';
 import { sameCut } from '../protocol/tree.ts';

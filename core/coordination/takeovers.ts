@@ -2,6 +2,7 @@ import { rowsOf } from '../journal/disk.ts';
 import type { Table } from '../journal/tables.ts';
 import { pause } from '../node/clock.ts';
 import type { PeerId } from '../node/peers.ts';
+import { Turns } from '../node/turns.ts';
 import { type Basis, HANDOFF, isBasisFor } from '../protocol/basis.ts';
 import { compareBytes, fromHex, sameBytes, toHex, toUtf8 } from '../protocol/bytes.ts';
 import { struct, versioned } from '../protocol/codec.ts';
@@ -22,8 +23,7 @@ export class Takeovers {
   /** The runs whose epoch is sealed, so that none is left open by a restart. */
   readonly #sealed: Table<object>;
   readonly #pursuits = new Map<string, { epoch: number; done: Promise<void>; hurry(): void }>();
-  readonly #queue: (() => void)[] = [];
-  #active = 0;
+  readonly #turns = new Turns(RUNS_AT_ONCE);
   #isPaused = false;
 
   constructor(parts: SuccessionParts) {
@@ -122,7 +122,7 @@ export class Takeovers {
       if (!basis || !isWanted || !isEligible(circle.keyPair.publicKey, header, circle.roster)) return;
       try {
         if (isOurs || (await heir.canInherit(dossier)))
-          return await this.#limited(() => succeed(this.#parts, dossier, basis, tries > 0));
+          return await this.#turns.run(() => succeed(this.#parts, dossier, basis, tries > 0));
         if (!dossier.sealed) return;
       } catch (error) {
         circle.note(`Taking over ${runId}`, error);
@@ -131,18 +131,6 @@ export class Takeovers {
         circle.clock,
         Math.min(FIRST_RETRY_MS * 2 ** tries, MAX_RETRY_MS) * (1 + circle.clock.random()),
       );
-    }
-  }
-
-  async #limited(task: () => Promise<void>): Promise<void> {
-    if (this.#active < RUNS_AT_ONCE) this.#active++;
-    else await new Promise<void>((resolve) => this.#queue.push(resolve));
-    try {
-      await task();
-    } finally {
-      const next = this.#queue.shift();
-      if (next) next();
-      else this.#active--;
     }
   }
 }

@@ -42,7 +42,7 @@ export class Archive extends EventEmitter<{ change: [now: Dossier, before: Dossi
     super();
     this.copies = new Copies(disk);
     this.dossiers = cached(disk.table('dossiers', filed), CACHED_DOSSIERS);
-    this.#closed = disk.table('closed-epochs', closedEpoch);
+    this.#closed = cached(disk.table('closed-epochs', closedEpoch), CACHED_DOSSIERS);
     this.#changes = disk.table('changes', versioned('change', 1, runIdCodec));
     this.#unfinished = disk.table('unfinished', unfinishedRun);
   }

@@ -4,7 +4,7 @@ import { FreeholdError } from '../node/errors.ts';
 import type { Health } from '../node/health.ts';
 import { Rounds } from '../node/rounds.ts';
 import { compareBytes, fromUtf8, joinBytes, toUtf8 } from '../protocol/bytes.ts';
-import { type Codec, decode, encode } from '../protocol/codec.ts';
+import { type Codec, decodeOwn, encode } from '../protocol/codec.ts';
 
 const SCAN_BATCH_ROWS = 256;
 // No UTF-8 text holds this byte, so it sorts after every key with a given prefix.
@@ -45,7 +45,7 @@ export class Tables {
 
   table<T>(name: string, codec: Codec<T>): Table<T> {
     const rowKey = (key: string): Uint8Array => toUtf8(`${name}/${key}`);
-    const read = (key: Uint8Array, value: Uint8Array): T => decode(codec, unbox(value, this.#key, key));
+    const read = (key: Uint8Array, value: Uint8Array): T => decodeOwn(codec, unbox(value, this.#key, key));
     return {
       get: async (key) => {
         await this.written();

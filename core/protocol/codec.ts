@@ -31,6 +31,11 @@ export function decode<T>(codec: Codec<T>, encoded: Uint8Array): T {
   }
 }
 
+/** For bytes that this node encoded itself, and has authenticated. */
+export function decodeOwn<T>(codec: Codec<T>, encoded: Uint8Array): T {
+  return c.decode(codec, encoded);
+}
+
 function checked<T>(codec: Codec<T>, isValid: (value: T) => boolean, expected: string): Codec<T> {
   return {
     ...codec,

@@ -71,6 +71,9 @@ export function keyedDigest(domain: Domain, secret: Uint8Array, message: Uint8Ar
 }
 
 /** `keyedDigest`, for a message that comes in parts. */
-export function keyedHasher(domain: Domain, secret: Uint8Array): { update(part: Uint8Array): unknown; digest(): Uint8Array } {
+export function keyedHasher(
+  domain: Domain,
+  secret: Uint8Array,
+): { update(part: Uint8Array): unknown; digest(): Uint8Array } {
   return blake3.create({ key: digest(domain, secret) });
 }

@@ -63,12 +63,12 @@ export class TreeHasher {
   }
 
   /** Sees every subtree as it is completed. */
-  protected completed(_subtree: Placed): void {}
+  protected completed?(subtree: Placed): void;
 
   #push({ size, hash }: Subtree, width: number): void {
     let right: Placed = { index: 2 * this.length + width - 1, size, hash, width };
     this.length += width;
-    this.completed(right);
+    this.completed?.(right);
     for (let left = this.#roots.at(-1); left?.width === right.width; left = this.#roots.at(-1)) {
       this.#roots.pop();
       right = {
@@ -77,7 +77,7 @@ export class TreeHasher {
         hash: crypto.parent(left, right),
         width: 2 * left.width,
       };
-      this.completed(right);
+      this.completed?.(right);
     }
     this.#roots.push(right);
   }

@@ -1,9 +1,9 @@
 import { isRehearsal, newRehearsalId } from '../../../core/engine/world/rehearsal.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
+import { Turns } from '../../../core/node/turns.ts';
 import type { Vm } from '../../../core/protocol/manifest.ts';
 import type { Hosts } from '../queue/hosts.ts';
 import { Rehearsal, type RehearsedRun } from './rehearsal.ts';
-import { Turns } from './turns.ts';
 import { type Divergence, findDivergence, lastCommitment } from './verdict.ts';
 
 export interface RehearsalParts {
@@ -35,7 +35,10 @@ export class Rehearsals {
     turnDeadlineMs = 300_000,
   }: RehearsalParts) {
     this.#hosts = hosts;
-    this.#turns = new Turns(concurrency, turnDeadlineMs);
+    this.#turns = new Turns(concurrency, {
+      maxWaitMs: turnDeadlineMs,
+      refusal: (why) => new FreeholdError('TIMED_OUT', `A run was not rehearsed: ${why}.`),
+    });
     this.#replayDeadlineMs = replayDeadlineMs;
   }
 
@@ -49,7 +52,7 @@ export class Rehearsals {
     // An erased run has ended, and has nothing left to replay.
     if (lastCommitment(run.entries) < 0 || run.sealer.isErased) return undefined;
     const replays = new Map<number, Rehearsal>();
-    return this.#turns.take(() =>
+    return this.#turns.run(() =>
       findDivergence(run, async (length) => {
         const rehearsal = replays.get(length) ?? (await this.#replay(run, length, vm));
         replays.set(length, rehearsal);

@@ -82,7 +82,9 @@ it('does not acknowledge a write whose sync succeeds after another has failed', 
 it('says that the disk is full when a write finds it so', async () => {
   const site = await openSite();
   const { journal } = await site.create('a');
-  vi.spyOn(journal.writer.core, 'append').mockRejectedValueOnce(new Error('IO error: No space left on device'));
+  vi.spyOn(journal.writer.core, 'append').mockRejectedValueOnce(
+    new Error('IO error: No space left on device'),
+  );
   journal.append(op.begin());
   await expect(journal.durable()).rejects.toThrow(coded('DISK_FULL'));
   expect((await (await restart(site)).open('a')).journal.length).toBe(1);
@@ -93,5 +95,9 @@ it('neither shows nor stores an entry that the fold refuses', async () => {
   const hash = toHex(journal.transcript.hash());
   expect(() => journal.append(op.end('s'))).toThrow(coded('FOLD_NOT_OPEN'));
   await journal.durable();
-  expect([entries.length, journal.writer.core.length, toHex(journal.transcript.hash())]).toEqual([1, 1, hash]);
+  expect([entries.length, journal.writer.core.length, toHex(journal.transcript.hash())]).toEqual([
+    1,
+    1,
+    hash,
+  ]);
 });

@@ -15,7 +15,12 @@ it('is made once, for its owner alone, with a key for each purpose and node', as
   const identities = [await loadNodeKeys(data), await loadNodeKeys(await dataWith())];
   expect((await loadNodeKeys(data)).keyPair).toEqual(identities[0]!.keyPair);
   expect(statSync(join(data.path, 'keys/node')).mode & 0o777).toBe(0o600);
-  const keys = identities.flatMap((each) => [each.keyPair.publicKey, each.storeKey, each.writer.keyPair.publicKey, each.derive('admission')]);
+  const keys = identities.flatMap((each) => [
+    each.keyPair.publicKey,
+    each.storeKey,
+    each.writer.keyPair.publicKey,
+    each.derive('admission'),
+  ]);
   expect(new Set(keys.map(toHex)).size).toBe(8);
 });
 

@@ -168,6 +168,9 @@ it('brings 50 MB, and the bundle, to a standby that never had them', async () =>
   expect((await c.result(runId)).result).toBe(expected.digest('hex'));
   expect(await c.inspect(runId)).toMatchObject({
     executor: c.name,
-    steps: [{ name: 'fill', attempt: 1 }, { name: 'call', attempt: 2 }],
+    steps: [
+      { name: 'fill', attempt: 1 },
+      { name: 'call', attempt: 2 },
+    ],
   });
 });

@@ -28,7 +28,10 @@ test('a value that does not inflate is refused', () => {
 
 test('a large value inflates to the same off this thread, or is refused there', async () => {
   const large = randomBytes(200_000);
-  for (const form of [framed('gzip', zlib.gzipSync(large)), framed('zstd', (zlib as any).zstdCompressSync(large))])
+  for (const form of [
+    framed('gzip', zlib.gzipSync(large)),
+    framed('zstd', (zlib as any).zstdCompressSync(large)),
+  ])
     expect(large.equals(await plainBytesAside(form))).toBe(true);
   await expect(plainBytesAside(framed('gzip', large))).rejects.toMatchObject({ code: 'REQUEST_INVALID' });
 });

@@ -1,9 +1,14 @@
 import { expect, test } from 'vitest';
-import { Turns } from '../../../core/blobs/turns.ts';
+import { FreeholdError } from '../../../core/node/errors.ts';
+import { Turns } from '../../../core/node/turns.ts';
 import { coded } from '../protocol/coded.ts';
 
-test('refuses a download that finds the line full or waits too long, and gives up their places', async () => {
-  const turns = new Turns({ atOnce: 1, maxWaiting: 1, maxWaitMs: 1 });
+test('refuses a task that finds the line full or waits too long, and gives up their places', async () => {
+  const turns = new Turns(1, {
+    maxWaiting: 1,
+    maxWaitMs: 1,
+    refusal: (why) => new FreeholdError('BLOB_UNAVAILABLE', why),
+  });
   const first = Promise.withResolvers<void>();
   const quick = () => turns.run(() => Promise.resolve('ran'));
   const running = turns.run(() => first.promise);
