@@ -15,7 +15,7 @@ import type { HandoffReport } from '../roles/executor/api/circle-routes.ts';
 import type { RunResult } from '../roles/executor/api/reports.ts';
 import { median, type Report } from './report.ts';
 
-const ROUNDS = { one: 5, many: 3, handoff: 9 };
+const ROUNDS = { one: 5, many: 1, handoff: 9 };
 const MANY = 1000;
 /** Outlasts the cooldown, and lets a restarted executor load the bundle. */
 const SETTLE_MS = 4000;

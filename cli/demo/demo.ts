@@ -76,8 +76,9 @@ async function loseTheHost(stage: Stage, carrier: Carrier, { say, check }: Narra
   say('\nApproving the order. Its next step calls a carrier, which does not answer.');
   await stage.run('hook', TOKEN, '{"approved":true}');
   await Promise.race([carrier.firstRequest, delay(DEADLINE_MS, undefined, { ref: false })]);
-  const host = processes.find(({ name }) => name === before.executor);
-  if (!host) throw new FreeholdError('INTERNAL', `${before.executor} is not a process of the demo.`);
+  const { executor } = await stage.run<RunReport>('inspect', runId);
+  const host = processes.find(({ name }) => name === executor);
+  if (!host) throw new FreeholdError('INTERNAL', `${executor} is not a process of the demo.`);
   say(`In the middle of that step: kill -9 ${host.pid}, which is ${host.name}, and rm -r its data.`);
   process.kill(host.pid, 'SIGKILL');
   await rm(host.data, { recursive: true, maxRetries: 5 });
@@ -87,7 +88,7 @@ async function loseTheHost(stage: Stage, carrier: Carrier, { say, check }: Narra
   say(`The run returned ${JSON.stringify(result)}.`);
   check(
     `${after.executor} took it over unaided, once the witnesses had certified the silence`,
-    after.executor !== host.name && after.successions[0]?.basis === 'timeout',
+    after.executor !== host.name && after.successions.at(-1)?.basis === 'timeout',
   );
   check(
     'The interrupted step ran again under the same idempotency key, so one parcel is booked',

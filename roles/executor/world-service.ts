@@ -45,9 +45,14 @@ export interface Session {
 type Methods = { [M in Method]: (params: Params<M>, caller: Caller) => Promise<Results[M]> | Results[M] };
 
 const ANY_CALL = z.compile(z.object({ delivery: z.string().max(64).optional() }));
-const SCHEMAS = new Map<string, z.ZodType>(
-  Object.entries(CALLS).map(([method, schema]) => [method, z.compile(schema)]),
-);
+const compiled = new Map<string, z.ZodType>();
+
+/** Compiled at first use, since compiling them all would slow every start. */
+function schemaOf(method: string): z.ZodType | undefined {
+  if (!compiled.has(method) && Object.hasOwn(CALLS, method))
+    compiled.set(method, z.compile(CALLS[method as Method]));
+  return compiled.get(method);
+}
 
 /** A step that was given an AbortSignal reads the SDK's stream for it all the while that it works. */
 const ABORT_STREAM_SUFFIX = '_system_abort';
@@ -91,7 +96,7 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
   };
 
   const handler: Handler = async (method, params, signal) => {
-    const schema = SCHEMAS.get(method);
+    const schema = schemaOf(method);
     if (!schema)
       throw new FreeholdError('FORMAT_UNSUPPORTED', `This executor has no call ${JSON.stringify(method)}.`);
     const { delivery } = validate(ANY_CALL, params);

@@ -1,11 +1,18 @@
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
-import { mkdirSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { dirname, join } from 'node:path';
+import { delimiter, dirname, join } from 'node:path';
 import { afterAll, onTestFinished, vi } from 'vitest';
 import { ROOT } from './scratch.ts';
 
 export const MAIN = join(ROOT, 'dist/cli/main.js');
+
+/** npm scripts put the project's own Node first. The machine's is the next one. */
+export const MACHINE_NODE = process.env
+  .PATH!.split(delimiter)
+  .filter((folder) => !folder.includes('node_modules'))
+  .map((folder) => join(folder, 'node'))
+  .find((file) => existsSync(file))!;
 
 export type Env = Record<string, string | undefined>;
 

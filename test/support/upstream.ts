@@ -14,11 +14,12 @@ export interface Request {
 export async function upstream(...holding: string[]) {
   const requests: Request[] = [];
   const held = new Map<string, ServerResponse>();
+  const answers = new Map<string, string>();
   const server = createServer(({ url, headers }, response) => {
     const name = url!.slice(1);
     requests.push({ name, key: String(headers['idempotency-key']), pid: Number(headers.pid) });
     if (holding.includes(name) && !held.has(name)) held.set(name, response);
-    else response.end(name);
+    else response.end(answers.get(name) ?? name);
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => server.close().closeAllConnections());
@@ -30,6 +31,11 @@ export async function upstream(...holding: string[]) {
     names: () => requests.map(({ name }) => name),
     /** The first request for each name in `holding` has no answer until it is released. */
     release: (name: string, answer = name) => void held.get(name)!.end(answer),
+    /** Holds the first request for a name, and gives later ones this answer. */
+    holdThenAnswer(name: string, answer: string) {
+      holding.push(name);
+      answers.set(name, answer);
+    },
     reached: (name: string, count = 1) => until(() => named(name)[count - 1]),
   };
 }

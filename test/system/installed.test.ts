@@ -1,20 +1,13 @@
 // Freehold as a user gets it: packed, and installed into a Next.js project outside the checkout.
-import { cpSync, existsSync, readFileSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
+import { cpSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { ON_FREEHOLD } from '../support/host-app.ts';
 import { ROOT } from '../support/scratch.ts';
-import { type LaunchOptions, sharedTerminal, until } from '../support/terminal.ts';
+import { type LaunchOptions, MACHINE_NODE, sharedTerminal, until } from '../support/terminal.ts';
 
 const INSTALL_DEADLINE_MS = 600_000;
 const shell = sharedTerminal();
-
-/** npm scripts put the project's own Node first. The machine's is the next one. */
-const machineNode = process.env
-  .PATH!.split(delimiter)
-  .filter((folder) => !folder.includes('node_modules'))
-  .map((folder) => join(folder, 'node'))
-  .find((file) => existsSync(file))!;
 
 async function succeed(command: string[], options?: LaunchOptions) {
   const ended = await shell.launch(command, options).ended;
@@ -45,12 +38,17 @@ beforeAll(async () => {
   ]);
 }, INSTALL_DEADLINE_MS);
 
-test.each([
-  ["the project's Node", process.execPath],
-  ["the machine's Node", machineNode],
-])('the installed command runs the example on %s', async (_, node) => {
-  const { json } = await succeed([node, shell.path('node_modules/.bin/freehold'), 'demo', '--json']);
-  expect(json.passed).toBe(true);
+test("the installed command runs the example on the machine's Node", async () => {
+  const freehold = [MACHINE_NODE, shell.path('node_modules/.bin/freehold'), '--data', 'example', '--json'];
+  const dev = shell.launch([...freehold, 'dev', 'node_modules/freehold/examples/order']);
+  await dev.prints(/\n/);
+  const { runId } = (await succeed([...freehold, 'start', 'order', '{"id":"A-1","items":["tea"]}'])).json;
+  await until(
+    async () =>
+      (await shell.launch([...freehold, 'hook', 'approve:A-1', '{"approved":false}']).ended).code === 0,
+  );
+  expect((await succeed([...freehold, 'result', runId])).json.result).toMatchObject({ status: 'refunded' });
+  await dev.kill();
 });
 
 test(

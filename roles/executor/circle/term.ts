@@ -1,6 +1,7 @@
 import type { Seat } from '../../../core/coordination/seat.ts';
 import { sameBytes } from '../../../core/protocol/bytes.ts';
 import { uint, versioned } from '../../../core/protocol/codec.ts';
+import { tenureIn } from '../../../core/protocol/dossier.ts';
 
 const LAST = 'last';
 
@@ -15,9 +16,14 @@ export async function beginTerm({ store, archive, circle }: Seat): Promise<Term>
   // The time, where it can be, so that a restored backup does not repeat a term.
   const advance = (): void => table.put(LAST, (term.value = Math.max(Date.now(), term.value + 1)));
   advance();
-  archive.on('change', ({ sealed }) => {
-    const challenge = sealed?.type === 'timeout' ? sealed.challenge : undefined;
-    if (challenge?.term === term.value && sameBytes(challenge.executor, circle.keyPair.publicKey)) advance();
+  archive.on('change', ({ sealed, last }, before) => {
+    // One that was away may see the seal, or only the succession that followed it.
+    const evicted =
+      sealed?.type === 'timeout'
+        ? sealed.challenge
+        : last?.succession.basis === 'timeout' && before && last !== before.last && tenureIn(before);
+    if (evicted && evicted.term === term.value && sameBytes(evicted.executor, circle.keyPair.publicKey))
+      advance();
   });
   return term;
 }

@@ -1,10 +1,12 @@
 import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { terminal } from '../../support/terminal.ts';
+import { MACHINE_NODE, MAIN, terminal } from '../../support/terminal.ts';
 
-test("every claim of the demo holds, and it leaves the user's data alone", async () => {
+test("every claim of the demo holds on the machine's Node, and it leaves the user's data alone", async () => {
   const shell = terminal();
-  const { code, json } = await shell.run(['demo', '--json'], { env: { FREEHOLD_DATA: shell.path('mine') } });
+  const { code, json } = await shell.launch([MACHINE_NODE, MAIN, 'demo', '--json'], {
+    env: { FREEHOLD_DATA: shell.path('mine') },
+  }).ended;
   expect(json.checks.filter(({ holds }: { holds: boolean }) => !holds)).toEqual([]);
   expect([code, json.passed, json.checks.length > 0]).toEqual([0, true, true]);
   expect(readdirSync(shell.directory)).toEqual([]);

@@ -1,24 +1,35 @@
 // The test takes the place of an executor, with its disk and its keys, and does what an honest one would not.
 import { readFileSync } from 'node:fs';
 import { expect, it } from 'vitest';
+import { propose } from '../../../core/coordination/finality.ts';
 import { takeSeat } from '../../../core/coordination/seat.ts';
 import { KeyStore } from '../../../core/journal/key-store.ts';
 import { storedCore } from '../../../core/journal/pages.ts';
 import { Keyholder } from '../../../core/keys/keyholder.ts';
 import { journalSigner } from '../../../core/keys/run-keys.ts';
-import { encode } from '../../../core/protocol/codec.ts';
+import { HANDOFF } from '../../../core/protocol/basis.ts';
+import { encode, sorted } from '../../../core/protocol/codec.ts';
 import { tenureIn } from '../../../core/protocol/dossier.ts';
 import { commit, type Operation } from '../../../core/protocol/entry.ts';
+import { READINESS } from '../../../core/protocol/epoch.ts';
+import type { RawBlock } from '../../../core/protocol/page.ts';
+import { Branch } from '../../../core/protocol/tree.ts';
 import { configFile } from '../../../sdk/config.ts';
 import { edits, fileOf, recordsIn, verifier } from '../../core/journal/exported.ts';
 import { coded } from '../../core/protocol/coded.ts';
 import { testNode } from '../../core/node/test-node.ts';
-import { op, stamped } from '../../core/protocol/samples.ts';
+import { filled, op, stamped } from '../../core/protocol/samples.ts';
 import { type Member, sharedCircle } from '../../support/circle.ts';
 import { until } from '../../support/terminal.ts';
 import { upstream } from '../../support/upstream.ts';
 
 const circle = sharedCircle();
+
+function branchOf(blocks: RawBlock[]) {
+  const branch = new Branch();
+  for (const { raw } of blocks) branch.add(raw);
+  return branch;
+}
 
 async function impersonate({ data }: Member, runId: string) {
   const node = await testNode(data);
@@ -32,15 +43,62 @@ async function impersonate({ data }: Member, runId: string) {
   const writer = journalSigner(secret!);
   const core = await store.openCore({ signer: writer.publicKey }, structure);
   node.onClose(() => core.close());
+  const wholeCore = () => storedCore(store, { kind: 'journal', writer, structure }, core.length).page(0);
   return {
     circle,
     core,
+    blocks: async () => (await wholeCore()).blocks,
+    /** Proposes a closure that is in order but for its branch, and returns the reducer's objection. */
+    async closeOnItsOwnBranch(genuine: RawBlock[]) {
+      const { head, blocks } = await wholeCore();
+      const basis = {
+        type: 'handoff',
+        signature: HANDOFF.sign(tenureIn(dossier).id, circle.keyPair),
+      } as const;
+      const answers = [
+        ...(await circle.poll('seal', { credentials: dossier, basis }, { needed: 3 })).values(),
+      ];
+      const seals = sorted(
+        answers.map(({ seal }) => seal!),
+        ({ signer }) => signer,
+      );
+      const others = [
+        ...seals.flatMap(({ seal }) => seal.heads),
+        ...answers.flatMap(({ certified }) => certified),
+      ];
+      const relations = others.map((other) => ({
+        coreKey: core.key,
+        other,
+        proof: branchOf(genuine.slice(0, other.length)).relate(branchOf(blocks)),
+      }));
+      const [coreKey, stateHash, executor] = [filled(1), filled(2), circle.keyPair.publicKey];
+      const succession = {
+        closes: tenureIn(dossier).id,
+        heads: [head],
+        basis: basis.type,
+        coreKey,
+        executor,
+        term: 0,
+        stateHash,
+      };
+      const readiness = READINESS.sign(succession, circle.keyPair);
+      const closure = {
+        type: 'closure',
+        signed: dossier.signed,
+        succession,
+        readiness,
+        basis,
+        seals,
+        relations,
+      } as const;
+      return (await propose(circle, closure)).refused;
+    },
     append: (entry: Operation) =>
       store.append(core, [encode(commit, { position: 1, entries: stamped(entry) })], writer),
     truncate: (length: number) => (core as any).truncate(length, { keyPair: writer }),
     /** What each witness says to the core as it now stands. */
     async offer() {
-      const page = await storedCore(store, { kind: 'journal', writer, structure }, core.length).page(0);
+      const page = await wholeCore();
       const shipment = {
         credentials: { ...dossier, keyring },
         pages: [{ page, warrant: null }],
@@ -106,15 +164,18 @@ it('lets the old key neither extend nor shorten a closed epoch', async () => {
 it('takes a run from an executor that answers every challenge but signs a fork, and keeps the certified branch', async () => {
   const api = await upstream('three');
   const [a] = await circle.executors({});
-  const runId = await a.start('errand', api.url, 'one', 'two', 'three');
+  const args = [api.url, 'one', 'two', 'three'];
+  const { runId } = await a.call('/v1/runs', { workflow: 'errand', args, ack: 'finalized' });
   await api.reached('three');
   await circle.kill(a);
   const rogue = await impersonate(a, runId);
   const { length } = rogue.core;
+  const genuine = await rogue.blocks();
   await rogue.truncate(1);
   // Longer than the true history, and so the one that a naive successor would take.
   while (rogue.core.length <= length) await rogue.append(op.cancel());
   expect(await rogue.offer()).toEqual(Array(3).fill(expect.stringMatching(/^(conflict|sealed)$/)));
+  expect(await rogue.closeOnItsOwnBranch(genuine)).toBe('final certificates');
 
   const [b] = await circle.executors({});
   expect((await b.result(runId)).result).toEqual(['one', 'two', 'three']);

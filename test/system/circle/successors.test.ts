@@ -7,21 +7,22 @@ import { upstream } from '../../support/upstream.ts';
 const circle = sharedCircle();
 
 it('moves a run between two steps, there and back, and repeats none', async () => {
-  const api = await upstream('end');
+  const api = await upstream();
   const [a, b] = await circle.executors({}, {});
-  const names = Array.from({ length: 150 }, (_, i) => `${i}`);
-  const runId = await a.start('errand', api.url, ...names, 'end');
+  const runId = await a.start('patrol', api.url);
   await api.reached('3');
   expect(await b.call('/v1/handoff', { runs: [runId], wait_seconds: 10 })).toMatchObject({
     moved: [{ runId, executor: b.name, epoch: 1 }],
   });
-  await api.reached('end');
-  expect(api.names()).toEqual([...names, 'end']);
+  const last = api.requests.length + 5;
+  api.holdThenAnswer(`${last}`, 'stop');
+  expect((await api.reached(`${last}`)).pid).toBe(b.process.pid);
+  expect(api.names()).toEqual(Array.from({ length: last + 1 }, (_, count) => `${count}`));
 
   // A step that outlasts the wait is left half-fired.
   const { json } = await circle.ask(a, 'handoff', '--from', b.name, '--wait', '0');
   expect(json).toEqual({ moved: [{ runId, executor: a.name, epoch: 2 }], kept: [] });
-  expect((await a.result(runId)).result).toEqual([...names, 'end']);
+  expect((await a.result(runId)).result).toBe(last);
   expect((await circle.verified(runId, b)).successions.map(({ basis }: any) => basis)).toEqual([
     'handoff',
     'handoff',

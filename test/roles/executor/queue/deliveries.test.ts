@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { fixtureBundle } from '../../../support/bundles.ts';
 import { launch, resultOf, startApp, Trail } from '../../../support/executor-app.ts';
 import { startRig } from '../../../support/executor-rig.ts';
 import { HandRun } from '../../../support/hand-run.ts';
@@ -15,7 +16,9 @@ test('no more steps work at once than the concurrency limit allows', async () =>
 });
 
 test('nested children finish with a single slot', async () => {
-  expect(await resultOf(await startApp({ concurrency: 1 }), 'nest', 3)).toBe(3);
+  const rig = await startRig({ concurrency: 1 });
+  await rig.executor.deploy(await fixtureBundle('children'));
+  expect(await resultOf(rig, 'nest', 3)).toBe(3);
 });
 
 test('steps that lent out their slot to wait for a run take turns when it ends', async () => {
