@@ -7,13 +7,29 @@ const deadlines = {
   expect: { poll: { timeout: 60_000, interval: 25 } },
 };
 
+// These build or load a bundle in nearly every test, and so run with the system tests.
+const slow = [
+  'test/cli/commands/blobs.test.ts',
+  'test/core/engine/build/build-app.test.ts',
+  'test/roles/executor/gate/agreement.test.ts',
+  'test/roles/executor/index.test.ts',
+  'test/roles/executor/queue/workers.test.ts',
+];
+
 export default defineConfig({
   test: {
     maxWorkers: 3,
     globalSetup: 'test/support/run-cache.ts',
     projects: [
-      { test: { name: 'main', include: ['test/**/*.test.ts'], exclude: ['test/system/**'], ...deadlines } },
-      { test: { name: 'system', include: ['test/system/*.test.ts'], ...deadlines } },
+      {
+        test: {
+          name: 'main',
+          include: ['test/**/*.test.ts'],
+          exclude: ['test/system/**', ...slow],
+          ...deadlines,
+        },
+      },
+      { test: { name: 'system', include: ['test/system/*.test.ts', ...slow], ...deadlines } },
       // Each test runs five or six processes, whose timing would suffer from a second circle beside them.
       {
         test: {
