@@ -1,5 +1,5 @@
 // Freehold as a user gets it: packed, and installed into a Next.js project outside the checkout.
-import { cpSync, readFileSync } from 'node:fs';
+import { cpSync, existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { ON_FREEHOLD } from '../support/host-app.ts';
@@ -80,7 +80,7 @@ test(
     ).toBe(401);
     await first.app.kill();
 
-    const second = await start(machineNode);
+    const second = await start(MACHINE_NODE);
     await second.text('/api/approvals', 'A-1');
     expect(JSON.parse(await second.text(`/api/orders/${runId}`))).toEqual({ id: 'A-1', approved: true });
     const sortedLines = (text: string) => text.trimEnd().split('\n').sort();
