@@ -1,7 +1,6 @@
 import { Argument, Command, InvalidArgumentError, Option } from '@commander-js/extra-typings';
 import { createRequire } from 'node:module';
-import type { ClientOptions } from './client.ts';
-import type { ServeOptions } from './commands/serve.ts';
+import { duration, grammarOf, integer, runId, UNIT_MS } from './grammar.ts';
 import type { CommonOptions } from './output.ts';
 
 // Commands are imported when they are run, so that a client starts without loading an executor.
@@ -12,26 +11,6 @@ const circle = (): Promise<typeof import('./commands/circle.ts')> => import('./c
 const membership = (): Promise<typeof import('./commands/membership.ts')> =>
   import('./commands/membership.ts');
 const blobs = (): Promise<typeof import('./commands/blobs.ts')> => import('./commands/blobs.ts');
-
-function integer(min: number, max: number): (text: string) => number {
-  return (text) => {
-    if (/^-?\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
-    throw new InvalidArgumentError(`Give a whole number from ${min} to ${max}.`);
-  };
-}
-
-const UNIT_MS = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
-
-function duration(text: string): number {
-  const [, count, unit] = /^([1-9]\d{0,3})([smhd])$/.exec(text) ?? [];
-  if (unit) return Number(count) * UNIT_MS[unit as keyof typeof UNIT_MS];
-  throw new InvalidArgumentError('Give a time such as 90s, 15m, 24h or 7d.');
-}
-
-function runId(text: string): string {
-  if (/^wrun_\w{1,59}$/.test(text)) return text;
-  throw new InvalidArgumentError('A run id begins with wrun_.');
-}
 
 /** An unset shell variable gives an empty one, which would name the current folder. */
 function directory(text: string): string {
@@ -50,41 +29,7 @@ export function createProgram(): Command<[], CommonOptions> {
     .configureOutput({ outputError: () => undefined })
     .exitOverride();
 
-  const blob = new Command('blob')
-    .copyInheritedSettings(program)
-    .description('Share and fetch files over BitTorrent v2');
-  // Commander parses --data and --json for the program, wherever they stand, so they are handed down.
-  const command = (name: string, summary: string, example: string): Command<[], CommonOptions> =>
-    (name.startsWith('blob ') ? (blob as typeof program) : program)
-      .command(name.replace(/^blob /, ''))
-      .description(summary)
-      .addHelpText('after', `\nExample:\n  freehold ${name} ${example}`.trimEnd())
-      .hook('preAction', (self) => {
-        for (const [key, value] of Object.entries(program.opts())) self.setOptionValue(key, value);
-      });
-  const client = (name: string, summary: string, example: string): Command<[], ClientOptions> =>
-    command(name, summary, example).option(
-      '--url <url>',
-      'the node to ask, or several with commas, with FREEHOLD_TOKEN (default: FREEHOLD_URL)',
-    );
-  const configured = (
-    name: string,
-    summary: string,
-    example: string,
-  ): Command<[], CommonOptions & { config?: string }> =>
-    command(name, summary, example).option(
-      '--config <file>',
-      'the config file (default: freehold.toml, if there is one)',
-    );
-  const server = (
-    name: string,
-    summary: string,
-    example: string,
-    port = 'any free one',
-  ): Command<[], ServeOptions> =>
-    configured(name, summary, example)
-      .option('--host <address>', 'the address to listen on (default: 127.0.0.1)')
-      .option('--port <port>', `the port to listen on (default: ${port})`);
+  const { command, client, configured, server } = grammarOf(program);
   const reindex = ['--reindex', 'rebuild every index from the journals first'] as const;
 
   command('demo', 'Tell the whole story with real processes, checking each claim', '').action(
@@ -213,7 +158,7 @@ export function createProgram(): Command<[], CommonOptions> {
     .option('--signer <key>', 'the public key, in hex, that must have signed the run')
     .action(async (file, options) => (await evidence()).verify(file, options));
 
-  program.addCommand(blob);
+  program.command('blob').description('Share and fetch files over BitTorrent v2');
   command('blob hash', "Print a file's canonical infohash", 'scan.tar')
     .argument('<file>', 'the file to hash')
     .action(async (file, options) => (await blobs()).hash(file, options));

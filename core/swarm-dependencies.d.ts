@@ -1,4 +1,4 @@
-// The parts of HyperDHT that Freehold uses, and no more.
+// The parts of HyperDHT and its Noise stream that Freehold uses, and no more.
 
 declare module 'hyperdht' {
   export interface Address {
@@ -93,4 +93,18 @@ declare module 'hyperdht' {
     ): SecretStream;
     destroy(options: { force: boolean }): Promise<void>;
   }
+}
+
+declare module '@hyperswarm/secret-stream' {
+  import type { Duplex } from 'node:stream';
+  import type { DhtKeyPair, SecretStream } from 'hyperdht';
+
+  /** Runs Noise XX over any stream, so that each side learns the other's key. */
+  const NoiseStream: new (
+    isInitiator: boolean,
+    raw: Duplex,
+    options: { keyPair: DhtKeyPair },
+  ) => SecretStream;
+  type NoiseStream = SecretStream;
+  export default NoiseStream;
 }

@@ -47,11 +47,10 @@ test('every setting is listed with its default', () => {
 });
 
 test('every command is listed', () => {
-  const commands = createProgram().commands.flatMap((command) =>
-    command.commands.length > 0
-      ? command.commands.map((inner) => `${command.name()} ${inner.name()}`)
-      : command.name(),
-  );
+  const commands = createProgram().commands.flatMap((command) => [
+    ...(command.commands.length === 0 || command.options.length > 0 ? [command.name()] : []),
+    ...command.commands.map((inner) => `${command.name()} ${inner.name()}`),
+  ]);
   const listed = namesUnder('Command', 'docs/commands.md').map((usage) => usage.replace(/ [A-Z[].*/, ''));
   expect(listed.sort()).toEqual(commands.sort());
 });

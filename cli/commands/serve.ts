@@ -4,6 +4,7 @@ import { CONFIG_FILE, loadConfig } from '../../core/node/config.ts';
 import { dataPath } from '../../core/node/data-directory.ts';
 import { formatHostPort } from '../../core/node/network.ts';
 import { type Node, openNode } from '../../core/node/node.ts';
+import type { VendorRole } from '../../core/protocol/engagement.ts';
 import type { Role } from '../../core/protocol/roster.ts';
 import { type Config, configFile } from '../../sdk/config.ts';
 import { type CommonOptions, print, table } from '../output.ts';
@@ -32,7 +33,7 @@ export interface Started {
 }
 
 export function configFor(
-  table: Role | 'bootstrap',
+  table: Role | VendorRole | 'bootstrap',
   options: ServeOptions & { advertise?: string },
   search = [CONFIG_FILE],
 ): Promise<Config> {
@@ -80,7 +81,7 @@ export async function bootstrap(options: ServeOptions & { advertise?: string }):
 
 /** Runs a role until it is asked to stop. */
 export async function serve(
-  role: Role,
+  role: Role | VendorRole,
   config: Config,
   options: ServeOptions,
   start: (node: Node) => Promise<Started>,

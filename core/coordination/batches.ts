@@ -57,7 +57,8 @@ export interface Route {
 }
 
 export interface RosterGossip {
-  count(): number;
+  /** How many rosters this node knows of the peer's circle. */
+  count(peer: PeerId): number;
   /** Called when a peer knows more. */
   catchUp(peer: PeerId, method: string): Promise<void>;
 }
@@ -82,7 +83,7 @@ export class Batches {
   serve(method: string, handler: (from: PeerId, request: Uint8Array) => Promise<Uint8Array>): void {
     this.#peers.serve(method, async (from, message) => {
       const batch = decode(requests, message);
-      if (batch.rosters > this.#rosters.count()) await this.#rosters.catchUp(from, method);
+      if (batch.rosters > this.#rosters.count(from)) await this.#rosters.catchUp(from, method);
       const settled = await Promise.allSettled(batch.items.map((request) => handler(from, request)));
       let size = 0;
       const items = settled.map((result): Outcome => {
@@ -92,7 +93,7 @@ export class Batches {
         size += result.value.length;
         return { type: 'answer', item: result.value };
       });
-      return encode(outcomes, { rosters: this.#rosters.count(), items });
+      return encode(outcomes, { rosters: this.#rosters.count(from), items });
     });
   }
 
@@ -122,15 +123,15 @@ export class Batches {
     const { to, method, deadlineMs } = route;
     try {
       const message = encode(requests, {
-        rosters: this.#rosters.count(),
+        rosters: this.#rosters.count(to),
         items: calls.map(({ request }) => request),
       });
       const answered = decode(outcomes, await this.#peers.call(to, method, message, deadlineMs));
       if (answered.items.length !== calls.length || answered.items[0]?.type === 'again')
         throw new ProtocolError('ENCODING_INVALID', 'The answers do not match the calls.');
-      if (answered.rosters > this.#rosters.count()) await this.#rosters.catchUp(to, method);
+      if (answered.rosters > this.#rosters.count(to)) await this.#rosters.catchUp(to, method);
       // Counted under an older roster, the answer could make up a majority that is one no longer.
-      if (answered.rosters > this.#rosters.count() && method !== 'rosters')
+      if (answered.rosters > this.#rosters.count(to) && method !== 'rosters')
         throw new FreeholdError('PEER_UNREACHABLE', 'The peer knows of a later roster, and did not send it.');
       for (const [index, call] of calls.entries()) {
         const result = answered.items[index];

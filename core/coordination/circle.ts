@@ -5,7 +5,7 @@ import { type Clock, pause } from '../node/clock.ts';
 import { FreeholdError, messageOf } from '../node/errors.ts';
 import type { Logger } from '../node/node.ts';
 import type { PeerId, Peers } from '../node/peers.ts';
-import { sameBytes, toHex } from '../protocol/bytes.ts';
+import { toHex } from '../protocol/bytes.ts';
 import { type Codec, decode, encode, versioned } from '../protocol/codec.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import {
@@ -21,8 +21,9 @@ import {
 import type { KeyPair } from '../protocol/signature.ts';
 import { Batches } from './batches.ts';
 import { type Answer, CALLS, type Method, type Request } from './messages.ts';
+import { type Counting, poll } from './poll.ts';
 
-const CALL_DEADLINE_MS = 10_000;
+export const CALL_DEADLINE_MS = 10_000;
 const CHAIN = 'chain';
 
 export interface CircleParts {
@@ -39,20 +40,7 @@ export interface AskOptions {
   isAlone?: boolean;
 }
 
-export interface PollOptions<A> extends AskOptions {
-  /** By default a finality quorum. */
-  needed?: number;
-  /** Whether an answer counts towards `needed`. Those that do not are returned all the same. */
-  counts?: (answer: A, witness: PeerId) => boolean;
-  /** How long to wait for the others once there are enough. */
-  lingerMs?: number;
-}
-
-export const noQuorum = (reached: number, needed: number): FreeholdError =>
-  new FreeholdError(
-    'NO_QUORUM',
-    `This needs ${needed} of the circle's witnesses, and has ${reached}. Work resumes when enough are back.`,
-  );
+export type PollOptions<A> = AskOptions & Counting<A>;
 
 /** This node's place in its circle: who the members are, and typed calls to them. */
 export class Circle extends EventEmitter<{ change: [] }> {
@@ -193,31 +181,7 @@ export class Circle extends EventEmitter<{ change: [] }> {
     request: Request<M>,
     options: PollOptions<Answer<M>> = {},
   ): Promise<Map<PeerId, Answer<M>>> {
-    const { witnesses, witnessSet } = this;
-    const { needed = finalityQuorum(witnesses.length), counts = () => true, lingerMs = 0 } = options;
-    const answers = new Map<PeerId, Answer<M>>();
-    let [counted, pending] = [0, witnesses.length];
-    let stopLingering: (() => void) | undefined;
-    return new Promise((resolve, reject) => {
-      const conclude = (): void => {
-        stopLingering?.();
-        const isEnough = answers.size >= needed && sameBytes(witnessSet, this.witnessSet);
-        if (isEnough) resolve(new Map(answers));
-        else reject(noQuorum(answers.size, needed));
-      };
-      const settle = (): void => {
-        if (--pending === 0 || (counted >= needed && lingerMs === 0)) conclude();
-        else if (counted >= needed) stopLingering ??= this.clock.after(lingerMs, conclude);
-      };
-      if (pending === 0) conclude();
-      for (const witness of witnesses) {
-        const note = (answer: Answer<M>): void => {
-          counted += Number(counts(answer, witness));
-          answers.set(witness, answer);
-        };
-        this.ask(witness, method, request, options).then(note).then(settle, settle);
-      }
-    });
+    return poll(this, this.witnesses, (witness) => this.ask(witness, method, request, options), options);
   }
 
   serve<M extends Method>(

@@ -7,7 +7,8 @@ import { ACKNOWLEDGMENT, type CoordinationEvent } from '../protocol/coordination
 import { type CertifiedSuccession, FINAL, succession } from '../protocol/epoch.ts';
 import { ackThreshold, finalityQuorum } from '../protocol/roster.ts';
 import type { Endorsement } from '../protocol/signature.ts';
-import { type Circle, noQuorum } from './circle.ts';
+import type { Circle } from './circle.ts';
+import { noQuorum } from './poll.ts';
 import { acknowledgmentOf, type Outgoing } from './dispatch.ts';
 import type { Credentials } from '../protocol/dossier.ts';
 import type { Answer } from './messages.ts';

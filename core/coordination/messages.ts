@@ -17,6 +17,7 @@ import {
 } from '../protocol/codec.ts';
 import { coordinationEvent, signedSeal } from '../protocol/coordination-events.ts';
 import { credentials, dossier, ending } from '../protocol/dossier.ts';
+import { signedEngagements } from '../protocol/engagement.ts';
 import { enrolment } from '../protocol/enrolment.ts';
 import { certifiedSuccession, succession } from '../protocol/epoch.ts';
 import { hash32 } from '../protocol/hash.ts';
@@ -88,6 +89,7 @@ export const CALLS = {
   rosters: call('anyone', rosterChain, rosterChain),
   enrol: call('anyone', enrolment, nothing),
   ping: call('member', nothing, struct({ isReady: bool })),
+  engagements: call('member', signedEngagements, signedEngagements),
   hold: call('executor', shipment, receipt),
   publish: call('executor', release, nothing),
   read: call('member', struct({ signer: publicKey, ...cutFields, start: uint }), optional(page)),

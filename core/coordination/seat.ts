@@ -20,6 +20,8 @@ import type { Role } from '../protocol/roster.ts';
 import { Circle } from './circle.ts';
 import type { CircleSettings } from './config.ts';
 import { firstRoster, untilEnrolled } from './joining.ts';
+import { Engagements } from './vendors/engagements.ts';
+import { Vendors } from './vendors/vendors.ts';
 
 /** What every member has, whatever its role. */
 export interface Seat {
@@ -30,6 +32,7 @@ export interface Seat {
   archive: Archive;
   circle: Circle;
   tunnels: Tunnels;
+  vendors: Vendors;
   /** False for a node that has neither founded a circle nor joined one, and so can have no peer. */
   isInSwarm: boolean;
   liveness: Policy['liveness'];
@@ -65,6 +68,7 @@ export async function takeSeat(node: Node, role: Role, settings: CircleSettings)
   collectBlobs(node, blobs, () => new BlobNames(store).all());
 
   await untilEnrolled(circle, membership.enrolment ?? undefined);
+  const vendors = new Vendors(node, circle, await Engagements.open(circle), settings.network);
   const liveness = LIVENESS_PROFILES[settings.liveness ?? membership.liveness];
   return {
     keys,
@@ -74,6 +78,7 @@ export async function takeSeat(node: Node, role: Role, settings: CircleSettings)
     archive,
     circle,
     tunnels: peers,
+    vendors,
     isInSwarm: stored !== undefined,
     liveness,
   };

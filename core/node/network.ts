@@ -1,5 +1,5 @@
 import { lookup } from 'node:dns/promises';
-import { type AddressInfo, BlockList, isIP } from 'node:net';
+import { type AddressInfo, BlockList, isIP, type LookupFunction } from 'node:net';
 import { z } from 'zod';
 import { codeOf, FreeholdError, messageOf } from './errors.ts';
 
@@ -48,6 +48,21 @@ export async function addressToDial(reach: Network, host: string): Promise<strin
     'CONFIG_INVALID',
     `${host} is outside the private network. To reach it, set network = "public".`,
   );
+}
+
+/** A URL's host, as a resolver takes it. */
+export const hostOf = ({ hostname }: URL): string => hostname.replace(/^\[|\]$/g, '');
+
+/** For a socket's options: it dials the address that was checked, and TLS still verifies the name. */
+export function lookupAs(address: string): LookupFunction {
+  const family = isIP(address);
+  return (_host, { all }, done) => (all ? done(null, [{ address, family }]) : done(null, address, family));
+}
+
+/** Undefined unless the text is an HTTP or HTTPS URL with nothing after its port. */
+export function parseOrigin(text: string): string | undefined {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  return url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/` ? url.origin : undefined;
 }
 
 /** Where a process on this machine finds a server that is bound to `address`. */

@@ -46,6 +46,7 @@ export const DOMAINS = [
   'caught up',
   'coordination block',
   'standby rank',
+  'engagement',
 ] as const;
 
 export type Domain = (typeof DOMAINS)[number];

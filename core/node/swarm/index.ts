@@ -21,6 +21,7 @@ import { Services } from './services.ts';
 export { type Bootstrap, type BootstrapOptions, startBootstrap } from './bootstrap.ts';
 
 const DEFAULT_SILENCE_MS = 5000;
+const MAX_LINKS = 512;
 
 export interface SwarmOptions extends DhtPlace {
   keyPair: KeyPair;
@@ -55,7 +56,7 @@ export async function openSwarm(node: Node, options: SwarmOptions): Promise<Swar
     log.debug({ peer: from, reason }, 'Dropped a message.');
   }
   const services = new Services(self, log, dropped);
-  const links = new Links({ self, services, metrics, log, silenceMs, dropped });
+  const links = new Links({ self, services, metrics, log, silenceMs, dropped, max: MAX_LINKS });
   const lobby = new Lobby({
     self,
     admissionKey,

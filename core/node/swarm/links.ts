@@ -6,14 +6,13 @@ import type { SwarmMetrics } from './metrics.ts';
 import type { Services } from './services.ts';
 import type { Wire } from './wire.ts';
 
-const MAX_LINKS = 512;
-
 export interface LinksParts {
   self: PeerId;
   services: Services;
   metrics: SwarmMetrics;
   log: Logger;
   silenceMs: number;
+  max: number;
   dropped(from: PeerId, reason: string): void;
 }
 
@@ -52,7 +51,7 @@ export class Links {
   add(peer: PeerId, incarnation: Uint8Array, wire: Wire): void {
     const { self, services, metrics, log } = this.#parts;
     this.#links.get(peer)?.close('it connected anew');
-    if (this.#links.size >= MAX_LINKS) return wire.close();
+    if (this.#links.size >= this.#parts.max) return wire.close();
     const drop = (reason: string): void => this.#parts.dropped(peer, reason);
     const onClose = (why: string): void => {
       this.#links.delete(peer);

@@ -16,7 +16,7 @@ export class SwarmMetrics {
       (registry.getSingleMetric(CONNECTED) as Gauge | undefined) ??
       new Gauge({
         name: CONNECTED,
-        help: 'Peers with a connection that has shown the admission key.',
+        help: 'Members and vendors with a connection.',
         registers,
       });
     this.#dropped =

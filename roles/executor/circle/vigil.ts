@@ -1,4 +1,5 @@
-import { type Circle, noQuorum } from '../../../core/coordination/circle.ts';
+import type { Circle } from '../../../core/coordination/circle.ts';
+import { noQuorum } from '../../../core/coordination/poll.ts';
 import { isSameTenure } from '../../../core/coordination/holder.ts';
 import type { Archive } from '../../../core/journal/archive.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
