@@ -67,7 +67,8 @@ export async function joinCircle(data: string, invite: string, name: string | un
   return save(data, { keys, membership: read(keys) });
 }
 
-async function keysIn(data: string): Promise<NodeKeys> {
+/** Makes them if there are none. */
+export async function keysIn(data: string): Promise<NodeKeys> {
   if (isOwned(data)) return nodeKeysOf(await readSecret(data, NODE_SECRET));
   const directory = await DataDirectory.open(data);
   try {

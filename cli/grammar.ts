@@ -24,6 +24,11 @@ export function runId(text: string): string {
   throw new InvalidArgumentError('A run id begins with wrun_.');
 }
 
+export function hex32(text: string): string {
+  if (/^[0-9a-f]{64}$/i.test(text)) return text.toLowerCase();
+  throw new InvalidArgumentError('Give 64 hexadecimal digits.');
+}
+
 /** For an option that may be given more than once. */
 export const repeated = (text: string, before: string[] = []): string[] => [...before, text];
 

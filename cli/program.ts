@@ -1,5 +1,6 @@
 import { Argument, Command, InvalidArgumentError, Option } from '@commander-js/extra-typings';
 import { createRequire } from 'node:module';
+import { declareGatewayCommands } from './gateway-program.ts';
 import { duration, grammarOf, integer, runId, UNIT_MS } from './grammar.ts';
 import type { CommonOptions } from './output.ts';
 
@@ -29,7 +30,8 @@ export function createProgram(): Command<[], CommonOptions> {
     .configureOutput({ outputError: () => undefined })
     .exitOverride();
 
-  const { command, client, configured, server } = grammarOf(program);
+  const grammar = grammarOf(program);
+  const { command, client, configured, server } = grammar;
   const reindex = ['--reindex', 'rebuild every index from the journals first'] as const;
 
   command('demo', 'Tell the whole story with real processes, checking each claim', '').action(
@@ -37,7 +39,7 @@ export function createProgram(): Command<[], CommonOptions> {
   );
   server('dev', "Build an app's workflows and run them, rebuilding on change", 'examples/order')
     .argument('[app]', 'the folder of the app (default: the current one)')
-    .option('--cluster', 'run 2 executors and 3 witnesses, each in its own process and directory')
+    .option('--cluster', 'run a whole circle and its vendors, each in its own process and directory')
     .option(...reindex)
     .action(async (app, options) => (await import('./commands/dev.ts')).dev(app, options));
   server('executor', 'Run an executor', '--port 7233')
@@ -157,6 +159,8 @@ export function createProgram(): Command<[], CommonOptions> {
     .argument('<file>', 'the file to check')
     .option('--signer <key>', 'the public key, in hex, that must have signed the run')
     .action(async (file, options) => (await evidence()).verify(file, options));
+
+  declareGatewayCommands(grammar);
 
   program.command('blob').description('Share and fetch files over BitTorrent v2');
   command('blob hash', "Print a file's canonical infohash", 'scan.tar')

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { hostPort, MAX_BOOTSTRAP_NODES } from '../core/node/network.ts';
 import { executorConfig } from '../roles/executor/config.ts';
+import { gatewaySettings } from '../roles/gateway/config.ts';
 import { witnessSettings } from '../roles/witness/config.ts';
 
 const bootstrapSettings = z.strictObject({
@@ -13,6 +14,7 @@ const bootstrapSettings = z.strictObject({
 /** One file serves every role, so each accepts the tables of the others. */
 export const configFile = executorConfig.extend({
   witness: witnessSettings.prefault({}),
+  gateway: gatewaySettings.prefault({}),
   bootstrap: bootstrapSettings.prefault({}),
 });
 export type Config = z.infer<typeof configFile>;

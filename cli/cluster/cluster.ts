@@ -1,13 +1,16 @@
+import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import type { CircleStatus } from '../../core/coordination/status.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { formatHostPort } from '../../core/node/network.ts';
 import type { Logger } from '../../core/node/node.ts';
 import type { Bootstrap } from '../../core/node/swarm/index.ts';
+import type { VendorRole } from '../../core/protocol/engagement.ts';
 import type { Role } from '../../core/protocol/roster.ts';
 import type { Config } from '../../sdk/config.ts';
 import { Client } from '../client.ts';
 import type { Process, ServeOptions } from '../commands/serve.ts';
+import { DEV_VENDORS, type DevVendor, engageVendors, withdrawSecrets } from '../dev-vendors.ts';
 import { Child } from './child.ts';
 import { layOut, type Place, placesIn } from './layout.ts';
 
@@ -25,10 +28,10 @@ interface Plan {
   places: Place[];
 }
 
-/** A whole circle on loopback, one process to a member. The bootstrap node is in this one. */
+/** A whole circle and its vendors on loopback, one process to each. The bootstrap node is in this one. */
 export class Cluster {
   readonly #plan: Plan;
-  readonly #children: { role: Role; child: Child }[] = [];
+  readonly #children: { role: Role | VendorRole; child: Child }[] = [];
   #isClosing = false;
 
   private constructor(plan: Plan) {
@@ -67,53 +70,74 @@ export class Cluster {
       for (const each of [deadline, signal]) each.addEventListener('abort', () => reject(error));
     });
     const form = async (): Promise<Process[]> => {
-      const processes = (
-        await Promise.all(this.#plan.places.map((place, index) => this.#launch(place, index)))
-      ).flat();
-      const executors = processes.filter(({ role }) => role === 'executor');
+      const { root, config, places } = this.#plan;
+      const withSecrets = withdrawSecrets(config);
+      const [members, vendors] = await Promise.all([
+        Promise.all(places.map((place, index) => this.#launchMember(place, index))),
+        Promise.all(DEV_VENDORS.flatMap((vendor) => this.#launchVendor(vendor, withSecrets))),
+      ]);
+      const executors = members.filter(({ role }) => role === 'executor');
       for (const { data } of executors) {
-        const sees = ({ members }: CircleStatus): boolean =>
-          processes.every(({ name }) => members.some((member) => member.name === name && member.ready));
+        const sees = (seen: CircleStatus): boolean =>
+          members.every(({ name }) => seen.members.some((member) => member.name === name && member.ready));
         while (!sees(await new Client({ data }).call('/v1/status')))
           await delay(POLL_MS, undefined, { signal });
       }
-      return processes;
+      await engageVendors(vendors, new Client({ data: root }), config);
+      return [...members, ...vendors];
     };
     return Promise.race([form(), late]);
   }
 
-  /** Executors go first, since their last steps need the witnesses. */
+  /** Executors go first, since their last steps need the witnesses and the gateway. */
   async close(): Promise<void> {
     this.#isClosing = true;
     const patienceMs = this.#plan.config.executor.drain_seconds * 1000 + STOP_MARGIN_MS;
-    for (const wave of ['executor', 'witness']) {
-      const stopping = this.#children.filter(({ role }) => role === wave);
+    for (const isFirstWave of [true, false]) {
+      const stopping = this.#children.filter(({ role }) => (role === 'executor') === isFirstWave);
       await Promise.all(stopping.map(({ child }) => child.stop(patienceMs)));
     }
     await this.#plan.bootstrap.close();
   }
 
-  #launch({ data, membership: { name, role } }: Place, index: number): Promise<Process[]> {
-    const { config, options, log, bootstrap } = this.#plan;
+  #launchMember({ data, membership: { name, role } }: Place, index: number): Promise<Process> {
+    const { config, options, bootstrap } = this.#plan;
     // A port in the config goes to the first executor, and the others take any.
     const isFirst = index === 0;
     const env = {
       ...process.env,
-      FREEHOLD_NAME: name,
       FREEHOLD_SWARM_BOOTSTRAP: formatHostPort(bootstrap.address),
       FREEHOLD_SWARM_HOST: LOOPBACK,
       FREEHOLD_SWARM_PORT: '0',
       ...(!isFirst && config.blobs.port !== undefined && { FREEHOLD_BLOBS_PORT: '0' }),
     };
-    const args = [role, '--data', data, '--port', String(isFirst ? config.executor.port : 0)];
-    if (options.config) args.push('--config', options.config);
+    const args = ['--data', data, '--port', String(isFirst ? config.executor.port : 0)];
     if (role === 'executor')
       args.push('--host', config.executor.host, ...(options.reindex ? ['--reindex'] : []));
-    const child = new Child(args, { env });
+    return this.#launch(name, role, args, env);
+  }
+
+  /** A port in the config goes to the first of its processes. */
+  #launchVendor({ role, names }: DevVendor, withSecrets: NodeJS.ProcessEnv): Promise<Process>[] {
+    return names.map((name, index) => {
+      const args = ['--data', join(this.#plan.root, name), ...(index > 0 ? ['--port', '0'] : [])];
+      return this.#launch(name, role, args, role === 'gateway' ? withSecrets : process.env);
+    });
+  }
+
+  async #launch(
+    name: string,
+    role: Role | VendorRole,
+    args: string[],
+    env: NodeJS.ProcessEnv,
+  ): Promise<Process> {
+    const { options, log } = this.#plan;
+    const config = options.config ? ['--config', options.config] : [];
+    const child = new Child([role, ...args, ...config], { env: { ...env, FREEHOLD_NAME: name } });
     this.#children.push({ role, child });
     void child.ended.then(
       (how) => this.#isClosing || log.warn(`${name} has ended (${how}), and stays dead.`),
     );
-    return child.ready;
+    return (await child.ready)[0] as Process;
   }
 }

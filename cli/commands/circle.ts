@@ -19,6 +19,7 @@ export async function status(options: ClientOptions): Promise<void> {
     ...table([['NAME', 'ROLE', 'KEY', 'STATE'], ...rows]),
     '',
     ...verdictOn(seen),
+    `Its DID, to which the owner of an API makes a grant, is ${seen.did}`,
   ]);
 }
 

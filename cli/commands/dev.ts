@@ -4,15 +4,16 @@ import { findApp } from '../../core/engine/build/build-app.ts';
 import { CONFIG_FILE } from '../../core/node/config.ts';
 import { dataPath } from '../../core/node/data-directory.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
-import { createLog, type Logger } from '../../core/node/node.ts';
+import { createLog, type Logger, type Node, openNode } from '../../core/node/node.ts';
 import type { Deployed } from '../../roles/executor/api/server.ts';
 import type { Config } from '../../sdk/config.ts';
 import { Client, RESTART_PATIENCE_MS } from '../client.ts';
 import { Cluster } from '../cluster/cluster.ts';
+import { DEV_VENDORS, engageVendors, withdrawSecrets } from '../dev-vendors.ts';
 import { LiveDeploy } from '../live-deploy.ts';
 import { print, table } from '../output.ts';
 import { until, whenAskedToStop } from '../stopping.ts';
-import { configFor, serve, type ServeOptions, workflowsRow } from './serve.ts';
+import { configFor, type Process, serve, type ServeOptions, workflowsRow } from './serve.ts';
 
 interface App {
   path: string;
@@ -27,23 +28,48 @@ export async function dev(
   const app = { path: await findApp(path ?? '.'), mayBeEmpty: path === undefined };
   const found = [join(path ?? '.', CONFIG_FILE), CONFIG_FILE].find((file) => existsSync(file));
   const options = { ...given, config: given.config ?? (process.env.FREEHOLD_CONFIG || found) };
-  const config = await configFor('executor', options);
+  const config = await configFor('executor', options, { runsGateway: true });
   return given.cluster ? asCluster(app, config, options) : inOneProcess(app, config, options);
 }
 
 async function inOneProcess(app: App, config: Config, options: ServeOptions): Promise<void> {
   const { start } = await import('../../roles/executor/index.ts');
   await serve('executor', config, options, async (node) => {
+    const beside = await startVendors(node, config);
     const running = await start(node, config, { reindex: options.reindex });
     const current = (): Promise<Deployed | undefined> => Promise.resolve(running.current());
     const live = new LiveDeploy({ ...node, data: node.data.path }, { ...running, current }, app.path);
     node.onClose(() => live.close());
     return {
       url: running.url,
-      prepare: () => begin(live, app, node.log),
+      beside,
+      async prepare() {
+        await engageVendors(beside, new Client({ data: node.data.path }), config);
+        await begin(live, app, node.log);
+      },
       describe: () => [workflowsRow(running.current()?.workflows)],
     };
   });
+}
+
+/** Each has a directory within the executor's, and stops after it. */
+async function startVendors(host: Node, config: Config): Promise<Process[]> {
+  const env = withdrawSecrets(config);
+  const processes = [];
+  for (const vendor of DEV_VENDORS) {
+    const { role } = vendor;
+    const data = join(host.data.path, role);
+    const node = await openNode(data, { ...config, name: role }, role);
+    host.onClose(() => node.close());
+    processes.push({
+      name: role,
+      role,
+      pid: process.pid,
+      url: (await vendor.start(node, config, env)).url,
+      data,
+    });
+  }
+  return processes;
 }
 
 async function asCluster(app: App, config: Config, options: ServeOptions): Promise<void> {

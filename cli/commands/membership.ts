@@ -4,14 +4,12 @@ import { CONFIG_FILE, loadConfig } from '../../core/node/config.ts';
 import { dataPath, isOwned } from '../../core/node/data-directory.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { formatHostPort } from '../../core/node/network.ts';
-import { readText } from '../../core/node/user-text.ts';
+import { readPasted } from '../../core/node/user-text.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import type { Role } from '../../core/protocol/roster.ts';
 import { type Config, configFile } from '../../sdk/config.ts';
 import { type Enrolled, foundCircle, joinCircle, readEnrolled } from '../enrolment.ts';
 import { type CommonOptions, print, table } from '../output.ts';
-
-const MAX_INVITE_BYTES = 64 * 1024;
 
 type Options = CommonOptions & { config?: string; name?: string; bootstrap?: string; liveness?: string };
 
@@ -56,7 +54,7 @@ export async function invite(role: Role, options: Options & { expires: number })
 
 export async function join(given: string, options: Options): Promise<void> {
   const data = dataPath(options.data, process.env);
-  const line = given.startsWith('@') ? await readText(given.slice(1), MAX_INVITE_BYTES) : given;
+  const line = await readPasted(given);
   const enrolled = await joinCircle(data, line, (await configFor(options)).name);
   describe(options, data, enrolled, [
     '',

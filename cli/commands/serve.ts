@@ -1,11 +1,14 @@
+import { dirname } from 'node:path';
 import { collectDefaultMetrics } from 'prom-client';
 import { readMembership } from '../../core/keys/membership.ts';
-import { CONFIG_FILE, loadConfig } from '../../core/node/config.ts';
+import { CONFIG_FILE, fileAmong, loadConfig } from '../../core/node/config.ts';
 import { dataPath } from '../../core/node/data-directory.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
 import { formatHostPort } from '../../core/node/network.ts';
 import { type Node, openNode } from '../../core/node/node.ts';
 import type { VendorRole } from '../../core/protocol/engagement.ts';
-import type { Role } from '../../core/protocol/roster.ts';
+import { type Role, ROLES } from '../../core/protocol/roster.ts';
+import { secretVariables, withFilesIn } from '../../roles/gateway/config.ts';
 import { type Config, configFile } from '../../sdk/config.ts';
 import { type CommonOptions, print, table } from '../output.ts';
 import { until, whenAskedToStop } from '../stopping.ts';
@@ -28,21 +31,33 @@ export interface Process {
 /** A role that has started. `prepare` is what it still does before it is announced, and can be stopped during. */
 export interface Started {
   url: string;
+  /** Other roles that run in the same process. */
+  beside?: Process[];
   prepare?(): Promise<void>;
   describe?(): string[][];
 }
 
-export function configFor(
+/** The other roles may share the file, and must do without the secrets. */
+const withSecretsSet = configFile.superRefine(({ gateway }, context) => {
+  for (const [name, variable] of secretVariables(gateway).filter(([, each]) => !process.env[each]?.trim())) {
+    const message = `It names ${variable}, which is not set. Set it, or use \`file = "…"\``;
+    context.addIssue({ code: 'custom', path: ['gateway', 'upstreams', name, 'credential'], message });
+  }
+});
+
+export async function configFor(
   table: Role | VendorRole | 'bootstrap',
   options: ServeOptions & { advertise?: string },
-  search = [CONFIG_FILE],
+  { runsGateway = false } = {},
 ): Promise<Config> {
   const flags = {
     [`${table}.host`]: { flag: '--host', value: options.host },
     [`${table}.port`]: { flag: '--port', value: options.port },
     'bootstrap.advertise': { flag: '--advertise', value: options.advertise },
   };
-  return loadConfig(configFile, { file: options.config, search, env: process.env, flags });
+  const sources = { file: options.config, search: [CONFIG_FILE], env: process.env, flags };
+  const config = await loadConfig(runsGateway ? withSecretsSet : configFile, sources);
+  return { ...config, gateway: withFilesIn(dirname(fileAmong(sources) ?? '.'), config.gateway) };
 }
 
 export const workflowsRow = (workflows: string[] | undefined): string[] => [
@@ -87,7 +102,13 @@ export async function serve(
   start: (node: Node) => Promise<Started>,
 ): Promise<void> {
   const data = dataPath(options.data, process.env);
-  const node = await openNode(data, config, (await readMembership(data))?.name ?? role);
+  const membership = await readMembership(data);
+  if (membership && !ROLES.includes(role as Role))
+    throw new FreeholdError(
+      'USAGE',
+      `${data} belongs to a circle's ${membership.role}. Choose another --data.`,
+    );
+  const node = await openNode(data, config, membership?.name ?? role);
   collectDefaultMetrics({ register: node.metrics });
   const stopping = whenAskedToStop();
   let stop: () => unknown = () => process.exit();
@@ -100,7 +121,10 @@ export async function serve(
     await started.prepare?.();
     if (node.closing.aborted) return;
     const { url } = started;
-    const processes: Process[] = [{ name: node.name, role, pid: process.pid, url, data }];
+    const processes: Process[] = [
+      { name: node.name, role, pid: process.pid, url, data },
+      ...(started.beside ?? []),
+    ];
     print(options, { url, dashboard: null, processes }, () => [
       'Freehold is running. Press Ctrl-C to stop.',
       ...table([['API', url], ['Data', data], ...(started.describe?.() ?? [])]),

@@ -17,6 +17,7 @@ import {
 } from '../protocol/codec.ts';
 import { coordinationEvent, signedSeal } from '../protocol/coordination-events.ts';
 import { credentials, dossier, ending } from '../protocol/dossier.ts';
+import { effectClaim } from '../protocol/effect-vote.ts';
 import { signedEngagements } from '../protocol/engagement.ts';
 import { enrolment } from '../protocol/enrolment.ts';
 import { certifiedSuccession, succession } from '../protocol/epoch.ts';
@@ -35,6 +36,7 @@ export const MAX_CLAIMS_PER_TOKEN = 32;
 const MAX_RELEASE_BYTES = 8 * 1024 * 1024;
 
 const nothing = struct({});
+const effectRow = text(512);
 
 const shipment = struct({
   credentials,
@@ -129,6 +131,15 @@ export const CALLS = {
     nothing,
   ),
   allClaims: call('witness', optional(hash32), list(struct({ tokenHash: hash32, claims }), MAX_FEED_ITEMS)),
+  /** Also to the founder, which held the claims on effects before there was a witness. */
+  allEffects: call(
+    'witness',
+    optional(effectRow),
+    struct({
+      hasInherited: bool,
+      rows: list(struct({ key: effectRow, value: effectClaim }), MAX_FEED_ITEMS),
+    }),
+  ),
 
   // To an executor.
   /** Without a basis, it asks only whether the executor could, and has it catch up. Answered with how things then stand. */

@@ -1,5 +1,6 @@
 import { sameBytes, toHex } from '../protocol/bytes.ts';
 import { finalityQuorum, type Role } from '../protocol/roster.ts';
+import { circleDidOf } from '../keys/did.ts';
 import { codeOf } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import type { Circle } from './circle.ts';
@@ -18,6 +19,8 @@ export interface MemberStatus {
 /** The circle as one member sees it. */
 export interface CircleStatus {
   circle: string;
+  /** What the owner of an API makes a grant to. */
+  did: string;
   self: string;
   members: MemberStatus[];
   quorum: { witnesses: number; needed: number; ready: number; met: boolean };
@@ -43,6 +46,7 @@ export async function statusOf(circle: Circle): Promise<CircleStatus> {
   const met = ready >= needed;
   return {
     circle: toHex(circle.id),
+    did: circleDidOf(circle.roster),
     self: circle.member(circle.self)?.name ?? '',
     members: members.sort((a, b) => a.role.localeCompare(b.role) || a.name.localeCompare(b.name)),
     quorum: { witnesses, needed, ready, met },

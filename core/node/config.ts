@@ -30,13 +30,16 @@ export const nodeSettings = {
 };
 export type NodeSettings = z.infer<z.ZodObject<typeof nodeSettings>>;
 
+export function fileAmong({ file, env, search }: ConfigSources): string | undefined {
+  return file ?? (env.FREEHOLD_CONFIG || search?.find((path) => existsSync(path)));
+}
+
 /** The file, overridden by FREEHOLD_* variables and then by flags. Every complaint names its source. */
 export async function loadConfig<S extends z.ZodObject>(
   schema: S,
   sources: ConfigSources,
 ): Promise<z.infer<S>> {
-  const file =
-    sources.file ?? (sources.env.FREEHOLD_CONFIG || sources.search?.find((path) => existsSync(path)));
+  const file = fileAmong(sources);
   const text = file ? await readText(file, MAX_CONFIG_BYTES) : '';
   const values = parseToml(text, file ?? '');
 
@@ -46,7 +49,7 @@ export async function loadConfig<S extends z.ZodObject>(
     const flag = sources.flags?.[key];
     const [origin, raw] =
       flag?.value === undefined ? [variable, sources.env[variable]] : [flag.flag, flag.value];
-    if (raw === undefined || raw === '') continue;
+    if (raw === undefined || raw === '' || setting instanceof z.ZodRecord) continue;
     assign(values, key.split('.'), fromString(raw, setting));
     overriddenBy.set(key, origin);
   }
@@ -109,7 +112,14 @@ function assign(table: Table, [name = '', ...rest]: string[], value: unknown): v
 }
 
 function suggestKey(unknown: string, schema: z.ZodObject): string {
-  const keys = settingsOf(schema).map(([key]) => key);
+  const settings = settingsOf(schema);
+  // Under a table whose names the user chooses, only the settings of that entry are of interest.
+  const [named, entries] =
+    settings.find(([key, field]) => field instanceof z.ZodRecord && unknown.startsWith(`${key}.`)) ?? [];
+  const entry = `${named}.${unknown.slice(`${named}.`.length).split('.')[0]}.`;
+  const keys = (
+    entries instanceof z.ZodRecord ? settingsOf(entries.valueType as z.ZodObject, entry) : settings
+  ).map(([key]) => key);
   const tables = keys.filter((key) => key.includes('.')).map((key) => key.slice(0, key.lastIndexOf('.')));
   const leaf = (key: string): string => key.slice(key.lastIndexOf('.') + 1);
   const misplaced = keys.find((key) => leaf(key) === leaf(unknown));

@@ -1,5 +1,6 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import type { AddressInfo } from 'node:net';
+import { Server as TlsServer } from 'node:tls';
 import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import type { z } from 'zod';
 import { readEndpoint } from './data-directory.ts';
@@ -13,9 +14,14 @@ const MAX_CONNECTIONS = 4096;
 const MAX_PATH_PARAMETER_LENGTH = 4096;
 
 /** A server with the routes that every role has, and with errors as problem+json. */
-export function createServer(node: Node, problemOfRole?: () => FreeholdError | undefined): FastifyInstance {
+export function createServer(
+  node: Node,
+  problemOfRole?: () => FreeholdError | undefined,
+  tls?: { cert: string; key: string },
+): FastifyInstance {
   // No request log: a webhook's URL is its secret.
   const server = Fastify({
+    ...(tls && ({ https: tls } as object)),
     bodyLimit: MAX_JSON_BYTES,
     requestTimeout: REQUEST_TIMEOUT_MS,
     forceCloseConnections: true,
@@ -25,10 +31,7 @@ export function createServer(node: Node, problemOfRole?: () => FreeholdError | u
       sendProblem(reply, new FreeholdError('REQUEST_INVALID', 'The URL is malformed.')),
   });
   server.server.maxConnections = MAX_CONNECTIONS;
-
-  // `curl -d` labels JSON as a form, so the label is not trusted either way.
-  server.removeAllContentTypeParsers();
-  server.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body));
+  readBodiesAsBytes(server);
 
   server.setErrorHandler((thrown, request, reply) => {
     const error = explain(thrown, request);
@@ -52,6 +55,12 @@ export function createServer(node: Node, problemOfRole?: () => FreeholdError | u
   return server;
 }
 
+/** `curl -d` labels JSON as a form, so the label is not trusted either way. */
+export function readBodiesAsBytes(scope: FastifyInstance): void {
+  scope.removeAllContentTypeParsers();
+  scope.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body));
+}
+
 /** Probes expect 503, whatever the cause. */
 class NotReady extends FreeholdError {
   constructor(problem: FreeholdError) {
@@ -59,11 +68,11 @@ class NotReady extends FreeholdError {
   }
 }
 
-function sendProblem(reply: FastifyReply, error: FreeholdError): void {
+export function sendProblem(reply: FastifyReply, error: FreeholdError): void {
   const status = error instanceof NotReady ? 503 : ERRORS[error.code].status;
   const { code, message, details } = error.toBody();
   if (status === 429) reply.header('retry-after', '1');
-  if (status === 401) reply.header('www-authenticate', 'Bearer');
+  if (status === 401) reply.header('www-authenticate', code === 'UNAUTHORIZED' ? 'Bearer' : 'Signature');
   void reply.code(status).type('application/problem+json').send({ status, code, detail: message, details });
 }
 
@@ -135,7 +144,8 @@ export async function listen(
   } catch (error) {
     throw cannotListen(error, host, port);
   }
-  const url = `http://${formatHostPort(reachableAt(server.server.address() as AddressInfo))}`;
+  const scheme = server.server instanceof TlsServer ? 'https' : 'http';
+  const url = `${scheme}://${formatHostPort(reachableAt(server.server.address() as AddressInfo))}`;
   await node.data.announce(url);
   return url;
 }

@@ -53,6 +53,13 @@ export async function addressToDial(reach: Network, host: string): Promise<strin
 /** A URL's host, as a resolver takes it. */
 export const hostOf = ({ hostname }: URL): string => hostname.replace(/^\[|\]$/g, '');
 
+/** For a URL that is kept for later. A name that does not resolve today is checked whenever it is dialled. */
+export async function assertMayDial(reach: Network, url: string): Promise<void> {
+  const host = hostOf(new URL(url));
+  if (reach === 'private' && (isIP(host) || (await lookup(host).catch(() => undefined))))
+    await addressToDial(reach, host);
+}
+
 /** For a socket's options: it dials the address that was checked, and TLS still verifies the name. */
 export function lookupAs(address: string): LookupFunction {
   const family = isIP(address);

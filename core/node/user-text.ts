@@ -3,6 +3,7 @@ import { createReadStream } from 'node:fs';
 import { codeOf, FreeholdError, messageOf } from './errors.ts';
 
 export const MAX_JSON_BYTES = 16 * 1024 * 1024;
+export const MAX_PASTED_BYTES = 64 * 1024;
 const MAX_JSON_DEPTH = 256;
 
 function encodingOf(bytes: Uint8Array): string {
@@ -47,6 +48,11 @@ export async function readText(path: string, maxBytes: number): Promise<string> 
   if (size > maxBytes)
     throw new FreeholdError('LIMIT_EXCEEDED', `${path} is over the limit of ${maxBytes} bytes.`);
   return decodeText(Buffer.concat(chunks), path);
+}
+
+/** For an invite or a grant, given as it is, as @FILE, or as @- for standard input. */
+export async function readPasted(given: string): Promise<string> {
+  return given.startsWith('@') ? readText(given.slice(1), MAX_PASTED_BYTES) : given;
 }
 
 export function unreadable(path: string, error: unknown): FreeholdError {

@@ -47,6 +47,8 @@ export const DOMAINS = [
   'coordination block',
   'standby rank',
   'engagement',
+  'revocation',
+  'audit log',
 ] as const;
 
 export type Domain = (typeof DOMAINS)[number];

@@ -7,6 +7,7 @@ import { listen } from '../../core/node/http.ts';
 import type { Node } from '../../core/node/node.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { createApi, deploy, type Deployed, describeDeployment } from './api/server.ts';
+import { voteWhileAlone } from './circle/sole-vote.ts';
 import { passOnStrandedRuns } from './circle/stranded.ts';
 import type { ExecutorConfig } from './config.ts';
 import type { Rehearsals } from './gate/rehearsals.ts';
@@ -77,6 +78,7 @@ export async function start(
   });
 
   await standby.start();
+  await voteWhileAlone(parts);
   if (parts.isInSwarm) await takePart(parts);
 
   node.log.info({ url, data: node.data.path }, 'The executor is ready.');

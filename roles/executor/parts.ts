@@ -18,6 +18,7 @@ import { beginTerm } from './circle/term.ts';
 import type { ExecutorConfig } from './config.ts';
 import { Deployments } from './deployments.ts';
 import { Rehearsals } from './gate/rehearsals.ts';
+import { Grants } from './gateways/grants.ts';
 import { Agenda } from './queue/agenda.ts';
 import { Deliveries } from './queue/deliveries.ts';
 import { Hosts } from './queue/hosts.ts';
@@ -104,7 +105,7 @@ export async function assemble(
   const recorder = new Recorder({ ...routing, directory, maxEvents: settings.max_events_per_run });
   const calls = routeRunCalls({ ...routing, recorder, streams: new RunStreams(node, runs) });
   const listings = new Listings({ ...routing, calls, follower: standby.follower });
-  return { ...routing, directory, calls, listings };
+  return { ...routing, directory, calls, listings, grants: new Grants(circle, seat.vendors, config.network) };
 }
 
 function keyholderOf({ membership }: Seat): Keyholder {

@@ -18,18 +18,17 @@ import type { Releases } from './circle/releases.ts';
 import type { Caller } from './circle/router.ts';
 import type { Deployments } from './deployments.ts';
 import type { Rehearsals } from './gate/rehearsals.ts';
-import type { Deliveries } from './queue/deliveries.ts';
+import { findGateways, signForGateway, type SigningParts } from './gateways/signing.ts';
 import type { AppHost, Hosts } from './queue/hosts.ts';
 import { BUNDLE_LANE } from './queue/lanes.ts';
 import type { Listings } from './runs/listings.ts';
 import { fencedDelivery, type RunCalls } from './runs/run-calls.ts';
 
-export interface WorldParts {
+export interface WorldParts extends SigningParts {
   node: Node;
   calls: RunCalls;
   listings: Listings;
   directory: HookDirectory;
-  deliveries: Deliveries;
   deployments: Deployments;
   releases: Releases;
   hosts: Hosts;
@@ -84,6 +83,8 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
       return keepsWorking ? read() : waitingOn(params.runId, caller, read);
     },
     queue: ({ messages }, caller) => Promise.all(messages.map((message) => enqueue(parts, message, caller))),
+    'gateway.find': (params, caller) => findGateways(parts, params, caller),
+    'gateway.sign': (params, caller) => signForGateway(parts, params, caller),
     async deployment() {
       const current = await releases.current();
       return { bundle: current ? toHex(current.infohash) : null, runsBundles: hosts.serves(BUNDLE_LANE) };

@@ -106,6 +106,11 @@ export class Finals {
     return this.#standings.get(runId);
   }
 
+  /** The number of the run's last closed epoch, or -1. */
+  async lastClosed(runId: string): Promise<number> {
+    return (await this.standingOf(runId))?.last?.closes.epoch ?? -1;
+  }
+
   async propose(event: CoordinationEvent): Promise<Decided> {
     if (this.#watchers.size >= MAX_WAITING)
       throw new FreeholdError('WITNESS_NOT_READY', 'Too much awaits finality.');

@@ -1,3 +1,5 @@
+import { EffectClaims } from '../../core/coordination/effect-claims.ts';
+import { serveEffectVotes } from '../../core/coordination/effect-votes.ts';
 import { takeSeat } from '../../core/coordination/seat.ts';
 import { statusOf } from '../../core/coordination/status.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
@@ -9,15 +11,29 @@ import { serveAsWitness } from './service.ts';
 
 /** Starts a witness, which stops when the node closes. Resolves once the circle's roster names it. */
 export async function start(node: Node, config: WitnessConfig): Promise<{ url: string }> {
-  const { keys, circle, archive, blobs, tunnels, liveness } = await takeSeat(node, 'witness', config);
+  const { keys, circle, archive, blobs, tunnels, vendors, liveness } = await takeSeat(
+    node,
+    'witness',
+    config,
+  );
   const ledger = await openLedger(node, { circle, tunnels, writer: keys.writer.keyPair });
-  const { fitness } = await serveAsWitness({
+  const effects = await EffectClaims.open(circle, archive);
+  const { fitness, finals } = await serveAsWitness({
     circle,
     archive,
     blobs,
     ledger,
+    copyEffects: (from) => effects.copyFrom(from),
     cooldownMs: liveness.cooldownMs,
     assertRoom: () => node.health.assertRoom(),
+  });
+  serveEffectVotes({
+    circle,
+    archive,
+    vendors,
+    effects,
+    assertFit: () => fitness.assertFit(),
+    lastClosed: (runId) => finals.lastClosed(runId),
   });
   // Ahead of the ledger, which the circle's loops use.
   node.onClose(() => circle.close());

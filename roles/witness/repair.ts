@@ -25,6 +25,7 @@ export interface RepairParts {
   fitness: Fitness;
   feed: Feed;
   claims: TokenClaims;
+  copyEffects: (from: PeerId) => Promise<void>;
 }
 
 export function keepRepairing(parts: RepairParts): void {
@@ -60,6 +61,7 @@ async function settleIn(parts: RepairParts, follower: Follower): Promise<void> {
   async function copyFrom(witness: PeerId): Promise<void> {
     await follower.pull(witness);
     await claims.copyFrom(witness);
+    await parts.copyEffects(witness);
     if (await follower.settleArrears(witness)) copied.add(witness);
   }
   async function advance(): Promise<void> {

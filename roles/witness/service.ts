@@ -1,6 +1,7 @@
 import type { Circle } from '../../core/coordination/circle.ts';
 import { type BlobHolder, Holder } from '../../core/coordination/holder.ts';
 import type { Archive } from '../../core/journal/archive.ts';
+import type { PeerId } from '../../core/node/peers.ts';
 import { serveAdmissions } from './admissions.ts';
 import { serveChallenges } from './challenges.ts';
 import { Feed } from './feed.ts';
@@ -15,6 +16,8 @@ export interface WitnessParts {
   archive: Archive;
   blobs: BlobHolder;
   ledger: Ledger;
+  /** For a new witness, which must know what an elder has granted to gateways before it votes. */
+  copyEffects: (from: PeerId) => Promise<void>;
   cooldownMs: number;
   /** Throws when the disk is too full for more blocks. */
   assertRoom: () => void;
@@ -34,6 +37,6 @@ export async function serveAsWitness(parts: WitnessParts): Promise<{ finals: Fin
     assertRoom();
     return { isReady: !fitness.problem };
   });
-  keepRepairing({ circle, holder, ledger, finals, fitness, feed, claims });
+  keepRepairing({ circle, holder, ledger, finals, fitness, feed, claims, copyEffects: parts.copyEffects });
   return { finals, fitness };
 }

@@ -30,7 +30,7 @@ export function serveVotes({ circle, holder, finals, fitness, assertRoom }: Vote
     const { credentials, pages, wantsVote } = shipment;
     const { runId, epoch } = tenureIn(credentials).id;
     // A witness that joined later never sealed this epoch, and knows only from the reducer that it is closed.
-    const isClosed = ((await finals.standingOf(runId))?.last?.closes.epoch ?? -1) >= epoch;
+    const isClosed = (await finals.lastClosed(runId)) >= epoch;
     const receipt = await holder.take({ ...shipment, wantsVote: wantsVote && !isClosed }, from);
     if (receipt.type !== 'taken') return receipt;
     if (wantsVote && isClosed)

@@ -43,6 +43,7 @@ export async function boot(process: Process) {
       archive,
       blobs: { hold: async () => undefined },
       ledger: world.autobase.open(process),
+      copyEffects: async () => undefined,
       cooldownMs: LIVENESS_PROFILES.lan.cooldownMs,
       assertRoom: () => undefined,
     });

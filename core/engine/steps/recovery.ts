@@ -1,10 +1,12 @@
 // Runs a step under its policy for half-fired attempts.
 import { FatalError } from '@workflow/errors';
 import { messageOf } from '../../node/errors.ts';
+import { doubtfulKeyIn } from '../gateway/gateway-error.ts';
 import { isIdempotent, mistakeIn, type Reconciliation, type StepFunction } from './policy.ts';
-import { type RunningStep, runningStep, stepNamed, withOwnMetadata, wrapSteps } from './registry.ts';
+import { inPass, type RunningStep, runningStep, stepNamed, wrapSteps } from './registry.ts';
 
 const SDK_DEFAULT_RETRIES = 3;
+const MAX_DOUBTS_PER_ATTEMPT = 8;
 
 const retriesOf = (step: StepFunction): number => step.maxRetries ?? SDK_DEFAULT_RETRIES;
 
@@ -39,16 +41,39 @@ async function attempt(
     );
   }
   try {
-    const found = isInDoubt
-      ? asReconciliation(stepName, await withOwnMetadata(() => invoke(step.recovery as StepFunction)))
-      : undefined;
-    return found?.happened ? found.result : await invoke(step);
+    return await reconcileAndRun(step, stepName, isInDoubt, invoke);
   } catch (error) {
     // The attempt that was added for the policy is not one more retry.
     const retries = retriesOf(step);
     if (number <= retries || FatalError.is(error)) throw error;
     const failure = `failed after ${retries} ${retries === 1 ? 'retry' : 'retries'}: ${messageOf(error)}`;
     throw Object.assign(new FatalError(`Step "${stepName}" ${failure}`), { cause: error });
+  }
+}
+
+/** The reconciler has its say after a half-fired attempt, and after each request whose outcome a gateway does not know. */
+async function reconcileAndRun(
+  step: StepFunction,
+  stepName: string,
+  isInDoubt: boolean,
+  invoke: (run: StepFunction) => unknown,
+): Promise<unknown> {
+  if (typeof step.recovery !== 'function') return invoke(step);
+  const clearedDoubts: string[] = [];
+  const pass = (run: unknown): unknown =>
+    inPass({ isReconciling: run !== step, clearedDoubts }, () => invoke(run as StepFunction));
+  for (let doubt: string | undefined; ;) {
+    if (isInDoubt || doubt) {
+      const found = asReconciliation(stepName, await pass(step.recovery));
+      if (found.happened) return found.result;
+      if (doubt) clearedDoubts.push(doubt);
+    }
+    try {
+      return await pass(step);
+    } catch (error) {
+      doubt = doubtfulKeyIn(error);
+      if (!doubt || clearedDoubts.length === MAX_DOUBTS_PER_ATTEMPT) throw error;
+    }
   }
 }
 

@@ -8,8 +8,15 @@ export interface RunningStep {
   attempt: number;
 }
 
+/** One call of a step's body or of its reconciler. An attempt may make several. */
+export interface Pass {
+  isReconciling: boolean;
+  /** The key of a request, once for each time that the reconciler found it not to have happened. */
+  clearedDoubts: string[];
+}
+
 type Registry = Map<string, StepFunction>;
-type Context = AsyncLocalStorage<{ stepMetadata: RunningStep }>;
+type Context = AsyncLocalStorage<{ stepMetadata: RunningStep; freeholdPass?: Pass }>;
 
 const REGISTRY = Symbol.for('@workflow/core//registeredSteps');
 const CONTEXT = Symbol.for('WORKFLOW_STEP_CONTEXT_STORAGE');
@@ -21,11 +28,18 @@ const globals = globalThis as { [REGISTRY]?: Registry; [CONTEXT]?: Context };
 export const registeredSteps = (): Registry => (globals[REGISTRY] ??= new Map<string, StepFunction>());
 export const runningStep = (): RunningStep | undefined => globals[CONTEXT]?.getStore()?.stepMetadata;
 
-/** Requests are numbered per metadata object, so those of `task` leave the numbers of the step's own alone. */
-export function withOwnMetadata<T>(task: () => T): T {
+export const currentPass = (): Pass | undefined => globals[CONTEXT]?.getStore()?.freeholdPass;
+
+/** Requests are numbered per metadata object, so each pass numbers its own from the start. */
+export function inPass<T>(freeholdPass: Pass, task: () => T): T {
   const context = globals[CONTEXT];
   const store = context?.getStore();
-  return context && store ? context.run({ ...store, stepMetadata: { ...store.stepMetadata } }, task) : task();
+  if (!context || !store) return task();
+  // What the step adds to the SDK's store, or assigns there, must still reach the SDK.
+  const own: Record<string | symbol, unknown> = { stepMetadata: { ...store.stepMetadata }, freeholdPass };
+  const get = (_: object, name: string | symbol): unknown =>
+    Reflect.get(Object.hasOwn(own, name) ? own : store, name);
+  return context.run(new Proxy<typeof store>(store, { get }), task);
 }
 
 /** The function as the app registered it. */

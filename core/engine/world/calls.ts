@@ -16,6 +16,7 @@ import {
 import { z } from 'zod';
 import type { StreamPage } from '../../journal/streams.ts';
 import { MAX_ATOMIC_OPERATIONS } from '../../protocol/composer.ts';
+import { MAX_TARGET_LENGTH, METHODS } from '../../protocol/route-rule.ts';
 import { MAX_ACK_REPLICAS } from '../steps/policy.ts';
 
 export const WORLD_PATH = '/v1/world';
@@ -35,6 +36,7 @@ export const isBundleId = (deployment: string): boolean => /^[0-9a-f]{64}$/.test
 const id = z.string().min(1).max(128);
 const runId = id;
 const name = z.string().min(1).max(1024);
+const httpMethod = z.enum(METHODS);
 const resolveData = z.enum(['all', 'none', 'skip-step-inputs']).optional();
 export type ResolveData = z.infer<typeof resolveData>;
 const waitMs = z.number().min(0).max(MAX_WAIT_MS);
@@ -124,6 +126,20 @@ export const CALLS = {
       )
       .max(MAX_MESSAGES_PER_CALL),
   }),
+  /** Which grants permit the request, for the run of the delivery that asks. */
+  'gateway.find': z.object({ name, method: httpMethod, path: z.string().max(MAX_TARGET_LENGTH) }),
+  'gateway.sign': z.object({
+    grant: id,
+    method: httpMethod,
+    target: z
+      .string()
+      .max(2 * MAX_TARGET_LENGTH)
+      .startsWith('/'),
+    headers: z.record(name, z.string().max(MAX_TARGET_LENGTH)),
+    contentDigest: id,
+    key: id,
+    nonce: id,
+  }),
   deployment: z.object({}),
   /** The caller offers to take the deliveries of an app's deployment, for as long as it stays connected. */
   host: z.object({ deploymentId }),
@@ -155,6 +171,9 @@ export interface Results {
   'streams.read': StreamPage;
   'streams.list': string[];
   queue: string[];
+  'gateway.find': { grant: string; upstream: string; urls: string[]; ca: string | null }[];
+  /** Every header to send. */
+  'gateway.sign': Record<string, string>;
   deployment: { bundle: string | null; runsBundles: boolean };
   host: void;
 }

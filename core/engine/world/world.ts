@@ -11,6 +11,7 @@ import {
   type World,
 } from '@workflow/world';
 import { monotonicFactory } from 'ulid';
+import { hostingGateways } from '../gateway/host.ts';
 import { pinSdkSettings } from '../sdk-settings.ts';
 import {
   type Call,
@@ -42,9 +43,11 @@ export function createWorldOver(link: WorldLink): World {
   pinSdkSettings();
   const creations = new Map<string, Promise<unknown>>();
 
+  const callPlainly = ((method, params, signal) =>
+    link.send(method, { ...params, delivery: currentDelivery()?.id }, signal)) as Call;
   const call = (async (method, params, signal) => {
     try {
-      return await link.send(method, { ...params, delivery: currentDelivery()?.id }, signal);
+      return await callPlainly(method, params, signal);
     } catch (error) {
       throw toSdkError(error, params);
     }
@@ -115,7 +118,10 @@ export function createWorldOver(link: WorldLink): World {
       hookForceClaim: true,
       dynamicWorkflowCode: true,
     },
-    createQueueHandler: link.createQueueHandler,
+    createQueueHandler: (prefix, handler) =>
+      link.createQueueHandler(prefix, (message, meta) =>
+        hostingGateways(callPlainly, () => handler(message, meta)),
+      ),
     start: link.start,
     close: link.close,
     getDeploymentId,

@@ -20,7 +20,7 @@ import type { Queries } from '../runs/queries.ts';
 import type { WorldParts } from '../world-service.ts';
 import { lineOf, reportOn, resultOf } from './reports.ts';
 
-export interface ApiParts extends WorldParts, Pick<Seat, 'circle' | 'archive' | 'blobs'> {
+export interface ApiParts extends WorldParts, Pick<Seat, 'circle' | 'archive' | 'blobs' | 'vendors'> {
   standby: Standby;
   router: Router;
   runs: OpenRuns;

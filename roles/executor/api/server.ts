@@ -12,6 +12,7 @@ import type { Workers } from '../queue/workers.ts';
 import { openSession } from '../world-service.ts';
 import { addBlobRoutes, type BlobParts } from './blob-routes.ts';
 import { addCircleRoutes } from './circle-routes.ts';
+import { addGrantRoutes } from './grant-routes.ts';
 import { addRunRoutes, type ApiParts } from './run-routes.ts';
 import { addWebhookRoute } from './webhook-route.ts';
 
@@ -71,6 +72,7 @@ export async function createApi(
     });
     addRunRoutes(api, parts);
     addCircleRoutes(api, parts, drainMs);
+    addGrantRoutes(api, parts.grants);
     void api.register((scope) => Promise.resolve(addBlobRoutes(scope, blobs)));
     api.get('/v1/deployments/current', async () => {
       const current = await parts.releases.current();

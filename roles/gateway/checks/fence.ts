@@ -1,0 +1,94 @@
+import type { Customer } from '../../../core/coordination/vendors/customer.ts';
+import { AFFIRM, MAX_CALLERS_PER_ROUND } from '../../../core/coordination/vendors/gateway-calls.ts';
+import { FreeholdError } from '../../../core/node/errors.ts';
+import { toHex } from '../../../core/protocol/bytes.ts';
+import { type Caller, tally, type Verdict } from '../../../core/protocol/effect-vote.ts';
+
+export const VOTE_DEADLINE_MS = 2000;
+/** How long a round holds up the next. A slow witness must not make requests queue behind each other. */
+const ROUND_HEAD_START_MS = 10;
+
+type Outcome = ReturnType<typeof tally>;
+
+export const noMajority = (): FreeholdError =>
+  new FreeholdError(
+    'NO_QUORUM',
+    "No majority of the circle's witnesses vouches for the caller, so nothing was forwarded.",
+  );
+
+export function assertAffirmed(outcome: Outcome, { runId, epoch }: Caller): void {
+  if (outcome === 'fenced')
+    throw new FreeholdError(
+      'FENCED',
+      `The caller does not lead ${runId}: epoch ${epoch} is sealed, over or another's.`,
+    );
+  if (outcome === 'ended') throw new FreeholdError('RUN_ENDED', `${runId} has ended.`);
+  if (outcome === 'unknown') throw noMajority();
+}
+
+interface Question {
+  caller: Caller;
+  outcome: Promise<Outcome>;
+  answer: (outcome: Outcome) => void;
+}
+
+/**
+ * Asks one circle's witnesses whether callers lead their runs. Requests share a round, but only one that begins after
+ * they arrived: an answer from before, however recent, may be from before a closure.
+ */
+export class Fence {
+  readonly #customer: Customer;
+  #waiting = new Map<string, Question>();
+  #isBusy = false;
+
+  constructor(customer: Customer) {
+    this.#customer = customer;
+  }
+
+  async assertLeads(caller: Caller): Promise<void> {
+    const { runId, epoch, executor } = caller;
+    const name = `${runId} ${epoch} ${toHex(executor)}`;
+    let question = this.#waiting.get(name);
+    if (!question) {
+      let answer: Question['answer'] = () => undefined;
+      const outcome = new Promise<Outcome>((resolve) => (answer = resolve));
+      this.#waiting.set(name, (question = { caller: { runId, epoch, executor }, outcome, answer }));
+    }
+    if (!this.#isBusy || this.#waiting.size === MAX_CALLERS_PER_ROUND) this.#begin();
+    assertAffirmed(await question.outcome, caller);
+  }
+
+  #begin(): void {
+    const questions = [...this.#waiting.values()];
+    this.#waiting = new Map();
+    this.#isBusy = questions.length > 0;
+    if (!this.#isBusy) return;
+    let next: (() => void) | undefined = () => {
+      next = undefined;
+      clearTimeout(timer);
+      this.#begin();
+    };
+    const timer = setTimeout(next, ROUND_HEAD_START_MS);
+    void this.#ask(questions).then(() => next?.());
+  }
+
+  async #ask(questions: Question[]): Promise<void> {
+    const voters = this.#customer.voters.length;
+    const callers = questions.map(({ caller }) => caller);
+    const counts = (verdicts: Verdict[]): boolean =>
+      !verdicts.some((each) => each === 'unknown' || each === 'other');
+    const answers = await this.#customer
+      .poll(AFFIRM, callers, { counts, deadlineMs: VOTE_DEADLINE_MS, isAlone: true })
+      .then(
+        (byWitness) => [...byWitness.values()],
+        () => [],
+      );
+    for (const [index, { answer }] of questions.entries())
+      answer(
+        tally(
+          answers.map((verdicts) => verdicts[index] ?? 'unknown'),
+          voters,
+        ),
+      );
+  }
+}
