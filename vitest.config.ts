@@ -14,6 +14,7 @@ const slow = [
   'test/roles/executor/gate/agreement.test.ts',
   'test/roles/executor/index.test.ts',
   'test/roles/executor/queue/workers.test.ts',
+  'test/sdk/gateway.test.ts',
 ];
 
 export default defineConfig({

@@ -1,6 +1,5 @@
 // How long runs stand still when their executor is killed, and when it hands them off.
 import { EventEmitter, once } from 'node:events';
-import { mkdtemp, rm } from 'node:fs/promises';
 import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
@@ -13,6 +12,7 @@ import type { CircleStatus } from '../core/coordination/status.ts';
 import { atMost } from '../core/node/at-most.ts';
 import type { HandoffReport } from '../roles/executor/api/circle-routes.ts';
 import type { RunResult } from '../roles/executor/api/reports.ts';
+import { type Place, withScratch } from './place.ts';
 import { median, type Report } from './report.ts';
 
 const ROUNDS = { one: 5, many: 1, handoff: 9 };
@@ -106,12 +106,7 @@ async function timeHandoff(bench: Bench): Promise<number> {
   return gap;
 }
 
-async function withBench<T>(use: (bench: Bench) => Promise<T>): Promise<T> {
-  // Beside the checkout's files, because a temporary directory may be in memory, where fsync is free.
-  const scratch = await mkdtemp(join(import.meta.dirname, '.scratch-'));
-  const inherited = Object.entries(process.env).filter(([name]) => !/^(FREEHOLD|WORKFLOW)_/.test(name));
-  const settings = { FREEHOLD_LOG_LEVEL: 'error', FREEHOLD_EXECUTOR_CONCURRENCY: String(MANY) };
-  const place = { cwd: scratch, env: { ...Object.fromEntries(inherited), ...settings } };
+async function withBench<T>(place: Place, use: (bench: Bench) => Promise<T>): Promise<T> {
   const knocks: Bench['knocks'] = new EventEmitter();
   const server = createServer((request, response) => {
     const query = new URLSearchParams(request.url?.slice(1));
@@ -137,12 +132,14 @@ async function withBench<T>(use: (bench: Bench) => Promise<T>): Promise<T> {
   } finally {
     server.close().closeAllConnections();
     for (const child of children.reverse()) await child.stop(STOP_MS);
-    await rm(scratch, { recursive: true, force: true });
   }
 }
 
-export function failover(): Promise<Report> {
-  return withBench(async (bench) => {
+export const failover = (): Promise<Report> =>
+  withScratch({ FREEHOLD_EXECUTOR_CONCURRENCY: String(MANY) }, measure);
+
+function measure(place: Place): Promise<Report> {
+  return withBench(place, async (bench) => {
     const sample = async (
       rounds: number,
       time: () => Promise<number>,

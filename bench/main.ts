@@ -1,4 +1,4 @@
-// npm run bench [-- worlds|flatness|failover|blobs|crossover] [--json]
+// npm run bench [-- worlds|flatness|failover|gateway|blobs|crossover] [--json]
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../cli/output.ts';
@@ -6,6 +6,7 @@ import { blobs } from './blobs.ts';
 import { type Contenders, withContenders } from './contenders.ts';
 import { crossover } from './crossover.ts';
 import { failover } from './failover.ts';
+import { gateway } from './gateway.ts';
 import { median, type Report } from './report.ts';
 import type { Workload } from './workload.ts';
 
@@ -72,6 +73,7 @@ const SUITES = new Map(
     worlds: () => withContenders(worlds),
     flatness: () => withContenders(flatness),
     failover,
+    gateway,
     blobs,
     crossover,
   }),

@@ -4,9 +4,11 @@ import { expect, onTestFinished, test } from 'vitest';
 import { createProgram } from '../cli/program.ts';
 import { settingsOf } from '../core/node/config.ts';
 import { ERRORS } from '../core/node/errors.ts';
+import { upstreamSettings } from '../roles/gateway/config.ts';
 import { configFile } from '../sdk/config.ts';
 import { RealCircle } from './support/circle.ts';
 import { ROOT } from './support/scratch.ts';
+import { serve } from './support/served.ts';
 
 const read = (page: string) => readFileSync(join(ROOT, page), 'utf8');
 
@@ -33,16 +35,21 @@ test('every error code is explained', () => {
   expect(namesUnder('Code', 'docs/errors.md')).toEqual(Object.keys(ERRORS).sort());
 });
 
-test('every setting is listed with its default', () => {
-  const defaults = configFile.parse({});
-  const actual = settingsOf(configFile).map(([key]) => {
-    const value = key.split('.').reduce((table: any, name) => table[name], defaults);
-    return [key, String(value?.type ?? value ?? '')];
+test.each([
+  ['Setting', configFile, configFile.parse({})],
+  [
+    'Key',
+    upstreamSettings,
+    { ...upstreamSettings.parse({ url: 'http://a', allow: ['* /'] }), url: '', allow: '' },
+  ],
+])('every %s is listed with its default', (title, schema, defaults) => {
+  const actual = settingsOf(schema).map(([key]) => {
+    const value = key.split('.').reduce((table: any, name) => table?.[name], defaults);
+    return [key, key === 'gateway.upstreams' ? '' : String(value?.type ?? value ?? '')];
   });
-  const listed = rowsUnder('Setting', 'docs/operations.md').map(([key, value]) => [
-    codeIn(key)[0],
-    codeIn(value)[0] ?? '',
-  ]);
+  const listed = rowsUnder(title, 'docs/operations.md').flatMap(([keys, value]) =>
+    codeIn(keys).map((key) => [key, codeIn(value)[0] ?? '']),
+  );
   expect(Object.fromEntries(listed)).toEqual(Object.fromEntries(actual));
 });
 
@@ -58,7 +65,8 @@ test('every command is listed', () => {
 test('every metric is listed', async () => {
   const circle = new RealCircle();
   onTestFinished(() => circle.close());
-  const members = [await circle.form(1), circle.at(circle.witnesses[0]!)];
+  const [founder, gateway] = await Promise.all([circle.form(1), serve(circle.shell, ['gateway'])]);
+  const members = [founder, circle.at(circle.witnesses[0]!), gateway];
   const pages = await Promise.all(members.map(async (member) => (await member.fetch('/metrics')).text()));
   const served = [...new Set(pages.join('').match(/(?<=^# TYPE )freehold_\w+/gm))];
   expect(namesUnder('Metric', 'docs/operations.md')).toEqual(served.sort());

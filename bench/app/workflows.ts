@@ -1,3 +1,5 @@
+import { createHook } from 'workflow';
+
 async function next(count: number): Promise<number> {
   'use step';
   return count + 1;
@@ -24,4 +26,9 @@ async function knock(url: string): Promise<boolean> {
 export async function knocking(url: string): Promise<void> {
   'use workflow';
   while (await knock(url));
+}
+
+export async function waiting(): Promise<void> {
+  'use workflow';
+  await createHook();
 }

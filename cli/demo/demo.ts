@@ -1,22 +1,17 @@
 import { readFile, rm, writeFile } from 'node:fs/promises';
-import { createRequire } from 'node:module';
-import { dirname, join } from 'node:path';
-import { setTimeout as delay } from 'node:timers/promises';
+import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import type { Verified } from '../../core/journal/verify.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import type { RunReport, RunResult } from '../../roles/executor/api/reports.ts';
 import { type CommonOptions, print } from '../output.ts';
 import { Carrier } from './carrier.ts';
-import { DEADLINE_MS, Stage } from './stage.ts';
+import { fenceTheDeposed, formCircle } from './fencing.ts';
+import { PaymentApi } from './payment-api.ts';
+import { examplePath, type Narrator, Stage, withinDeadline } from './stage.ts';
 
 const ORDER = { id: 'A-1042', customer: 'Marigold Tea Rooms', items: ['darjeeling', 'teapot', 'strainer'] };
 const TOKEN = `approve:${ORDER.id}`;
-
-interface Narrator {
-  say: (line: string) => void;
-  check: (claim: string, holds: boolean) => void;
-}
 
 export async function demo(options: CommonOptions): Promise<void> {
   const checks: { claim: string; holds: boolean }[] = [];
@@ -27,14 +22,17 @@ export async function demo(options: CommonOptions): Promise<void> {
   };
 
   const stage = await Stage.create();
-  const carrier = new Carrier();
+  const [carrier, api] = [new Carrier(), new PaymentApi()];
   const interrupt = (): void => void stage.close().finally(() => process.exit(1));
   process.once('SIGINT', interrupt).once('SIGTERM', interrupt);
   try {
+    await formCircle(stage, api, { say, check });
+    await fenceTheDeposed(stage, api, { say, check });
     const run = await loseTheHost(stage, carrier, { say, check });
     await proveIt(stage, run, { say, check });
   } finally {
     carrier.close();
+    api.close();
     await stage.close();
   }
 
@@ -48,17 +46,11 @@ export async function demo(options: CommonOptions): Promise<void> {
 
 /** Returns the run as its first executor last reported it. */
 async function loseTheHost(stage: Stage, carrier: Carrier, { say, check }: Narrator): Promise<RunReport> {
-  const app = join(
-    dirname(createRequire(import.meta.url).resolve('freehold/package.json')),
-    'examples',
-    'order',
-  );
-  say('Building examples/order, which is ordinary Workflow SDK code, and forming a circle.');
-  const processes = await stage.cluster(app);
-  say(`Its processes are ${processes.map(({ name }) => name).join(', ')}.`);
+  say('\nDeploying examples/order, which is ordinary Workflow SDK code.');
+  await stage.run('deploy', examplePath('order'));
   const order = JSON.stringify({ ...ORDER, carrier: await carrier.listen() });
   const { runId } = await stage.run<{ runId: string }>('start', 'order', order);
-  say(`\nStarted ${runId}.`);
+  say(`Started ${runId}.`);
 
   const isPaid = ({ steps }: RunReport): boolean =>
     steps.some(({ name, status }) => name === 'askForApproval' && status === 'completed');
@@ -75,10 +67,9 @@ async function loseTheHost(stage: Stage, carrier: Carrier, { say, check }: Narra
 
   say('\nApproving the order. Its next step calls a carrier, which does not answer.');
   await stage.run('hook', TOKEN, '{"approved":true}');
-  await Promise.race([carrier.firstRequest, delay(DEADLINE_MS, undefined, { ref: false })]);
+  await withinDeadline(carrier.firstRequest, 'The run never called the carrier.');
   const { executor } = await stage.run<RunReport>('inspect', runId);
-  const host = processes.find(({ name }) => name === executor);
-  if (!host) throw new FreeholdError('INTERNAL', `${executor} is not a process of the demo.`);
+  const host = stage.process(executor);
   say(`In the middle of that step: kill -9 ${host.pid}, which is ${host.name}, and rm -r its data.`);
   process.kill(host.pid, 'SIGKILL');
   await rm(host.data, { recursive: true, maxRetries: 5 });

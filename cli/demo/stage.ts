@@ -1,20 +1,38 @@
 import { execFile } from 'node:child_process';
 import { mkdtemp, readdir, readFile, rm } from 'node:fs/promises';
+import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { Child, MAIN } from '../cluster/child.ts';
 import type { Process } from '../commands/serve.ts';
 
-export const DEADLINE_MS = 120_000;
+const DEADLINE_MS = 120_000;
 const POLL_MS = 50;
+
+export interface Narrator {
+  say: (line: string) => void;
+  check: (claim: string, holds: boolean) => void;
+}
+
+export const examplePath = (name: string): string =>
+  join(dirname(createRequire(import.meta.url).resolve('freehold/package.json')), 'examples', name);
+
+export function withinDeadline<T>(awaited: Promise<T>, complaint: string): Promise<T> {
+  const late = delay(DEADLINE_MS, undefined, { ref: false }).then(() =>
+    Promise.reject(new FreeholdError('TIMED_OUT', complaint)),
+  );
+  return Promise.race([awaited, late]);
+}
 
 /** A scratch directory, and the `freehold` command run against it as real processes. */
 export class Stage {
   readonly directory: string;
   readonly #env: NodeJS.ProcessEnv;
+  readonly #thaws = new Set<() => void>();
   #cluster: Child | undefined;
+  #processes: Process[] = [];
 
   private constructor(directory: string) {
     this.directory = directory;
@@ -28,16 +46,31 @@ export class Stage {
   }
 
   /** Starts `freehold dev --cluster`, and returns its processes once it is ready. */
-  cluster(app: string): Promise<Process[]> {
+  async cluster(app: string, env: NodeJS.ProcessEnv): Promise<Process[]> {
     this.#cluster = new Child(['dev', app, '--cluster'], {
       cwd: this.directory,
-      env: this.#env,
+      env: { ...this.#env, ...env },
       isQuiet: true,
     });
-    return this.#cluster.ready;
+    return (this.#processes = await this.#cluster.ready);
+  }
+
+  process(name: string): Process {
+    const found = this.#processes.find((each) => each.name === name);
+    if (found) return found;
+    throw new FreeholdError('INTERNAL', `${name} is not a process of the demo.`);
+  }
+
+  /** Returns the function that lets it go on. */
+  freeze({ pid }: Process): () => void {
+    const thaw = (): void => void (this.#thaws.delete(thaw) && process.kill(pid, 'SIGCONT'));
+    this.#thaws.add(thaw);
+    process.kill(pid, 'SIGSTOP');
+    return thaw;
   }
 
   async stop(): Promise<void> {
+    for (const thaw of this.#thaws) thaw();
     await this.#cluster?.stop(DEADLINE_MS);
   }
 

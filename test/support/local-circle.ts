@@ -9,6 +9,7 @@ import { createInvite } from '../../core/keys/membership.ts';
 import { type Node, openNode } from '../../core/node/node.ts';
 import { type Bootstrap, startBootstrap } from '../../core/node/swarm/index.ts';
 import type { Role } from '../../core/protocol/roster.ts';
+import { voteWhileAlone } from '../../roles/executor/circle/sole-vote.ts';
 import { start as startWitness } from '../../roles/witness/index.ts';
 import { configFile } from '../../sdk/config.ts';
 import { until } from './terminal.ts';
@@ -47,6 +48,7 @@ export class LocalCircle {
   async seat(name: string) {
     const seat = await takeSeat(await this.node(name), 'executor', quietConfig());
     serveFirstAdmission(seat.circle);
+    await voteWhileAlone(seat);
     seat.circle.serve('ping', () => ({ isReady: true }));
     return seat;
   }

@@ -1,7 +1,7 @@
 import { createReadStream } from 'node:fs';
 import { join } from 'node:path';
 import { FreeholdError } from '../../../core/node/errors.ts';
-import { type AuditRecord, filesIn, type Line, NO_LINE, parseLine } from './format.ts';
+import { type AuditRecord, fileNameOf, filesIn, type Line, NO_LINE, parseLine } from './format.ts';
 
 const MAX_LINE_LENGTH = 64 * 1024 * 1024;
 
@@ -33,7 +33,7 @@ export async function readAuditLog(folder: string, query: AuditQuery): Promise<A
     let number = 0;
     for await (const text of linesOf(join(folder, name))) {
       const line = parseLine(text);
-      const fault = faultOf(line, report);
+      const fault = faultOf(line, report, name);
       if (!line || fault)
         throw new FreeholdError('AUDIT_LOG_INVALID', `${join(folder, name)}:${number + 1}: ${fault}.`);
       if (report.head === NO_LINE) report.first = line.first;
@@ -53,10 +53,13 @@ export async function readAuditLog(folder: string, query: AuditQuery): Promise<A
   return { ...report, records: report.records.slice(-query.limit) };
 }
 
-function faultOf(line: Line | undefined, before: AuditReport): string | undefined {
+function faultOf(line: Line | undefined, before: AuditReport, file: string): string | undefined {
   if (!line) return 'the line has been changed, or is not of format 1';
   if (line.signer !== (before.signer ?? line.signer)) return 'the line is signed by another key';
-  const follows = before.head === NO_LINE || (line.previous === before.head && line.first === before.end);
+  const follows =
+    before.head === NO_LINE
+      ? fileNameOf(line.first) === file
+      : line.previous === before.head && line.first === before.end;
   return follows ? undefined : 'the line does not follow the one before it';
 }
 

@@ -18,7 +18,7 @@ export class Authority {
   readonly #owners: string[];
   readonly #revocations: Revocations;
   /** Only what cannot change is remembered. Time and revocation are checked at every use. */
-  readonly #authentic = new Map<string, Chain>();
+  readonly #authentic = new Map<string, CircleGrant>();
 
   constructor(owners: string[], revocations: Revocations) {
     this.#owners = owners;
@@ -26,9 +26,13 @@ export class Authority {
   }
 
   async grantIn(token: string): Promise<CircleGrant> {
-    const chain = this.#authentic.get(token) ?? (await this.#authenticate(token));
+    const known = this.#authentic.get(token);
+    if (known) return known;
+    const chain = await this.#authenticate(token);
     const to = circleOfDid(chain.last.audience);
     if (!to) throw grantInvalid('it is to a key, which must pass it on to a circle');
+    if (this.#authentic.size >= CACHED_CHAINS) this.#authentic.clear();
+    this.#authentic.set(token, { ...to, chain });
     return { ...to, chain };
   }
 
@@ -63,8 +67,6 @@ export class Authority {
     if (!this.#owners.includes(chain.owner))
       throw grantInvalid('it does not begin with an owner of this API');
     await verifySignatures(chain);
-    if (this.#authentic.size >= CACHED_CHAINS) this.#authentic.clear();
-    this.#authentic.set(token, chain);
     return chain;
   }
 }

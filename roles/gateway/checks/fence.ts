@@ -1,11 +1,14 @@
+import { poll } from '../../../core/coordination/poll.ts';
 import type { Customer } from '../../../core/coordination/vendors/customer.ts';
 import { AFFIRM, MAX_CALLERS_PER_ROUND } from '../../../core/coordination/vendors/gateway-calls.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
+import type { PeerId } from '../../../core/node/peers.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
 import { type Caller, tally, type Verdict } from '../../../core/protocol/effect-vote.ts';
+import { finalityQuorum } from '../../../core/protocol/roster.ts';
 
 export const VOTE_DEADLINE_MS = 2000;
-/** How long a round holds up the next. A slow witness must not make requests queue behind each other. */
+/** How long a slow witness can hold up the next round, or the question to the other witnesses. */
 const ROUND_HEAD_START_MS = 10;
 
 type Outcome = ReturnType<typeof tally>;
@@ -26,6 +29,9 @@ export function assertAffirmed(outcome: Outcome, { runId, epoch }: Caller): void
   if (outcome === 'unknown') throw noMajority();
 }
 
+const areVotes = (verdicts: Verdict[]): boolean =>
+  !verdicts.some((each) => each === 'unknown' || each === 'other');
+
 interface Question {
   caller: Caller;
   outcome: Promise<Outcome>;
@@ -40,6 +46,7 @@ export class Fence {
   readonly #customer: Customer;
   #waiting = new Map<string, Question>();
   #isBusy = false;
+  #trusty = new Set<PeerId>();
 
   constructor(customer: Customer) {
     this.#customer = customer;
@@ -74,15 +81,7 @@ export class Fence {
 
   async #ask(questions: Question[]): Promise<void> {
     const voters = this.#customer.voters.length;
-    const callers = questions.map(({ caller }) => caller);
-    const counts = (verdicts: Verdict[]): boolean =>
-      !verdicts.some((each) => each === 'unknown' || each === 'other');
-    const answers = await this.#customer
-      .poll(AFFIRM, callers, { counts, deadlineMs: VOTE_DEADLINE_MS, isAlone: true })
-      .then(
-        (byWitness) => [...byWitness.values()],
-        () => [],
-      );
+    const answers = await this.#poll(questions.map(({ caller }) => caller));
     for (const [index, { answer }] of questions.entries())
       answer(
         tally(
@@ -90,5 +89,33 @@ export class Fence {
           voters,
         ),
       );
+  }
+
+  /** Any majority will do, so it begins with the last that did, and troubles the rest only if that one falters. */
+  async #poll(callers: Caller[]): Promise<Verdict[][]> {
+    const customer = this.#customer;
+    const { voters } = customer;
+    const first = voters.filter((voter) => this.#trusty.has(voter));
+    let widen = (): void => undefined;
+    const widened = new Promise<void>((resolve) => (widen = resolve));
+    const timer = setTimeout(widen, ROUND_HEAD_START_MS);
+    if (first.length < finalityQuorum(voters.length)) widen();
+
+    async function ask(voter: PeerId): Promise<Verdict[]> {
+      if (!first.includes(voter)) await widened;
+      let verdicts: Verdict[] | undefined;
+      try {
+        return (verdicts = await customer.ask(voter, AFFIRM, callers, {
+          deadlineMs: VOTE_DEADLINE_MS,
+          isAlone: true,
+        }));
+      } finally {
+        if (!verdicts || !areVotes(verdicts)) widen();
+      }
+    }
+    const answers = [...(await poll(customer, voters, ask, { counts: areVotes }).catch(() => []))];
+    clearTimeout(timer);
+    this.#trusty = new Set(answers.flatMap(([voter, verdicts]) => (areVotes(verdicts) ? [voter] : [])));
+    return answers.map(([, verdicts]) => verdicts);
   }
 }

@@ -19,8 +19,8 @@ export interface EffectRequest {
 export interface Outcome {
   answer: Answer;
   isReplay: boolean;
-  /** Settles when the upstream has ended its answer, and rejects if that was cut short. */
-  settled?: Promise<void>;
+  /** For a body that streams: settles when the upstream has ended it, and rejects if it was cut short. */
+  settled?: Promise<void> | undefined;
 }
 
 /** Lets each key fire once. No caller learns anything of a key, not even that it is in use, unless it leads its run. */
@@ -96,15 +96,10 @@ export class Effects {
     // An upstream that knows the key can be asked again, and may have recovered by then.
     if (didNothing || (!free && answer.status >= 500)) return { answer, isReplay: false };
 
+    // The caller does not wait for the store: if the gateway died meanwhile, nobody would have the answer.
     const { kept, answer: passed } = this.#responses.keep(effect, fingerprint, answer);
-    if (!Buffer.isBuffer(passed.body))
-      return {
-        answer: passed,
-        isReplay: false,
-        settled: kept.catch((error: unknown) => Promise.reject(FreeholdError.from(asDoubt(error)))),
-      };
-    await kept;
-    return { answer: passed, isReplay: false };
+    const settled = kept?.catch((error: unknown) => Promise.reject(FreeholdError.from(asDoubt(error))));
+    return { answer: passed, isReplay: false, settled };
   }
 }
 

@@ -1,7 +1,7 @@
 export interface Reel {
   put(index: number, part: Buffer): Promise<void>;
   get(index: number): Promise<Buffer>;
-  finish(parts: number, rest: Buffer): Promise<void>;
+  finish(parts: number, rest: Buffer): void;
 }
 
 /**
@@ -59,7 +59,7 @@ export class Recording {
       }
       this.#onNews?.();
     }
-    await this.#reel.finish(this.#parts, this.#last.subarray(0, this.#filled));
+    this.#reel.finish(this.#parts, this.#last.subarray(0, this.#filled));
   }
 
   /** Grows by doubling, since most bodies are far shorter than a part. */

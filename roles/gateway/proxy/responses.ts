@@ -58,7 +58,7 @@ export class Responses {
   readonly #parts: Table<Uint8Array>;
   readonly #receipts: Table<Receipt>;
   #storedBytes = 0;
-  /** For the rows of this tick, with which it is written in one batch. */
+  /** For the rows of this turn of the event loop. */
   #pending: Receipt | undefined;
   #isDirty = false;
 
@@ -89,18 +89,20 @@ export class Responses {
     };
   }
 
-  /** `kept` settles once it would survive the process. The answer's body may be read meanwhile, at any pace or never. */
+  /** For a body that streams, `kept` settles once `find` would find it. It may be read meanwhile, at any pace or never. */
   keep(
     effect: string,
     fingerprint: Uint8Array,
     { body, ...head }: Answer,
-  ): { answer: Answer; kept: Promise<void> } {
-    const finish = (parts: Stored['parts'], rest: Buffer): Promise<void> => {
+  ): { answer: Answer; kept?: Promise<void> } {
+    const finish = (parts: Stored['parts'], rest: Buffer): void => {
       this.#note(rest.length).responses.push(effect);
       this.#responses.put(effect, { ...head, fingerprint, parts, rest });
-      return this.#store.tables.written();
     };
-    if (Buffer.isBuffer(body)) return { answer: { ...head, body }, kept: finish(null, body) };
+    if (Buffer.isBuffer(body)) {
+      finish(null, body);
+      return { answer: { ...head, body } };
+    }
     const id = randomUUID();
     const recording = new Recording(body, WHOLE_BODY_BYTES, {
       put: (index, content) => {
@@ -134,11 +136,10 @@ export class Responses {
     }
   }
 
-  /** Call before the row's own write. */
   #note(size: number): Receipt {
     if (!this.#pending) {
       const opened: Receipt = (this.#pending = { atMs: Date.now(), bytes: 0, responses: [], parts: [] });
-      queueMicrotask(() => {
+      setImmediate(() => {
         this.#pending = undefined;
         this.#receipts.put(padded(this.#storedBytes), opened);
         this.#storedBytes += opened.bytes;

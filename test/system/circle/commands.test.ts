@@ -81,6 +81,7 @@ it('runs a cluster whose commands outlive a frozen executor and a lost one, and 
     'witness-1',
     'witness-2',
     'witness-3',
+    'gateway',
   ]);
   expect((await run('dev', '--cluster')).error.code).toBe('DATA_LOCKED');
   const [one, two] = processes;
