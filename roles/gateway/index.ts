@@ -91,7 +91,7 @@ export async function start(node: Node, config: GatewayConfig, env = process.env
   // Taken over at the first hook, since Fastify would judge the body by its type, and the signature must come first.
   server.all(
     `${PROXY_PREFIX}*`,
-    { onRequest: (request, reply, _next) => void proxy(parts, request, reply) },
+    { onRequest: (request, reply) => proxy(parts, request, reply) },
     () => undefined,
   );
   await checkpoint.listenOn(server);

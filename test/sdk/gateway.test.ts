@@ -12,8 +12,10 @@ import { coded } from '../core/protocol/coded.ts';
 import { fixtureBundle } from '../support/bundles.ts';
 import { certificate } from '../support/certificates.ts';
 import { Rig } from '../support/executor-rig.ts';
+import { hostApp, hostProject } from '../support/host-app.ts';
 import { quietConfig } from '../support/local-circle.ts';
 import { MockApi } from '../support/mock-api.ts';
+import { terminal } from '../support/terminal.ts';
 import { upstream } from '../support/upstream.ts';
 
 const [rig, api] = [new Rig(), new MockApi()];
@@ -135,6 +137,18 @@ it("takes no grant under the name of another owner's API, unless it is given a n
     'billing',
     'old-billing',
   ]);
+});
+
+it('works in an app that runs its own steps', async () => {
+  await granted();
+  const app = await hostApp(await hostProject(terminal(), 'gateway'), {
+    FREEHOLD_DATA: rig.data,
+    FREEHOLD_DEPLOYMENT: 'shop',
+  });
+  api.next(breaks, finds('none'));
+  expect(await app.ask('result', await app.ask('start', 'pay', (await upstream()).url, 'reconciled'))).toBe(
+    'answer 3',
+  );
 });
 
 it('refuses to be called outside a step', async () => {

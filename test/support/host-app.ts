@@ -1,15 +1,15 @@
 import { cpSync, mkdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { unpackBundle } from '../../core/engine/bundle.ts';
+import { fixtureBundle } from './bundles.ts';
 import { ROOT } from './scratch.ts';
-import { tourBundle } from './served.ts';
 import { type Env, type Terminal, terminal } from './terminal.ts';
 
 export const ON_FREEHOLD = { WORKFLOW_TARGET_WORLD: 'freehold/world' };
 
-/** A project that has `workflow` and `freehold` installed, and serves the tour from its own flow route. */
-export async function hostProject(shell = terminal()) {
-  const { steps, orchestrator } = unpackBundle(await tourBundle());
+/** A project that has `workflow` and `freehold` installed, and serves a fixture from its own flow route. */
+export async function hostProject(shell = terminal(), fixture = 'tour') {
+  const { steps, orchestrator } = unpackBundle(await fixtureBundle(fixture));
   shell.write({ 'package.json': '{"type":"module"}', 'steps.js': steps, 'orchestrator.js': orchestrator });
   cpSync(join(ROOT, 'test/fixtures/host-app'), shell.directory, { recursive: true });
   mkdirSync(shell.path('node_modules'));

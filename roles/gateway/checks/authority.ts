@@ -48,8 +48,8 @@ export class Authority {
       throw new FreeholdError('GRANT_REVOKED', 'The grant has been revoked.');
   }
 
-  /** Revokes the chain's last link, and so all that rests on it. */
-  async revoke(token: string, by: string, signature: Uint8Array): Promise<Chain> {
+  /** Revokes the chain's last link, and so all that rests on it. `isNew` is false for a repeat. */
+  async revoke(token: string, by: string, signature: Uint8Array): Promise<{ chain: Chain; isNew: boolean }> {
     const chain = await this.#authenticate(token);
     const isOwner = this.#owners.includes(by);
     const key = isOwner || chain.links.some(({ issuer }) => issuer === by) ? keyOfDid(by) : undefined;
@@ -58,8 +58,9 @@ export class Authority {
         'NOT_GRANTED',
         'Only an owner, or a key that signed part of a grant, may revoke it.',
       );
-    await this.#revocations.add(chain.last, isOwner);
-    return chain;
+    const isNew = !this.#revocations.has(chain.last);
+    if (isNew) await this.#revocations.add(chain.last, isOwner);
+    return { chain, isNew };
   }
 
   async #authenticate(token: string): Promise<Chain> {

@@ -83,8 +83,8 @@ export class Checkpoint {
       scope.post(REVOCATIONS_PATH, { bodyLimit: 2 * MAX_CHAIN_BYTES }, async (request, reply) => {
         try {
           const { token, by, signature } = jsonBody(revocationBody, request);
-          const chain = await this.#authority.revoke(token, by, fromHex(signature));
-          await this.#parts.onRevoked?.(chain, by);
+          const { chain, isNew } = await this.#authority.revoke(token, by, fromHex(signature));
+          if (isNew) await this.#parts.onRevoked?.(chain, by);
           return { revoked: chain.last.id };
         } catch (error) {
           return refuse(reply, FreeholdError.from(error));

@@ -52,7 +52,6 @@ export class Revocations {
 
   /** Resolves once it is on disk, and in force. */
   async add(link: Link, isByOwner: boolean): Promise<void> {
-    if (this.#revoked.has(link.id)) return;
     if (!isByOwner && this.#revoked.size >= MAX_BY_OTHERS)
       throw new FreeholdError(
         'LIMIT_EXCEEDED',

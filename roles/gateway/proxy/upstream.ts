@@ -73,7 +73,8 @@ export class Upstream {
           all ? done(null, [{ address, family: isIP(address) }]) : done(null, address, isIP(address)),
         (error: Error) => done(error, []),
       );
-    const timeout = Math.min(settings.timeout_seconds * 1000, MAX_CONNECT_MS);
+    // Ahead of the call's own deadline, which could not tell that nothing was sent.
+    const timeout = Math.min((settings.timeout_seconds * 1000) / 2, MAX_CONNECT_MS);
     const connect = buildConnector({ timeout, ...(ca && { ca }), ...(network === 'private' && { lookup }) });
     this.#pool = new Pool(settings.url.origin, {
       keepAliveTimeout: KEEP_ALIVE_MS,

@@ -1,5 +1,5 @@
 // Claims as the circle grows from one node to three witnesses. The tests build on each other.
-import { expect, it } from 'vitest';
+import { expect, it, vi } from 'vitest';
 import { CLAIM_EFFECT } from '../../../core/coordination/vendors/gateway-calls.ts';
 import { Customers } from '../../../core/coordination/vendors/customers.ts';
 import { EffectClaims } from '../../../core/coordination/effect-claims.ts';
@@ -16,6 +16,21 @@ import { sharedRig } from './rig.ts';
 
 const rig = sharedRig();
 const { api, local } = rig;
+
+it('grants no claim before it is on disk', async () => {
+  const gateway = await rig.gateway();
+  const { store } = rig.seat;
+  let finishSync = () => {};
+  const sync = vi.spyOn(store, 'sync').mockReturnValue(new Promise((resolve) => (finishSync = resolve)));
+  const answered = gateway.call();
+  await until(() => sync.mock.calls.length > 0 || api.seen.length > 0);
+  sync.mockRestore();
+  // A later request has been all the way, and the first has not.
+  await gateway.call({ method: 'GET' });
+  expect(api.seen.map(({ method }) => method)).toEqual(['GET']);
+  finishSync();
+  await answered;
+});
 
 it('passes claims from the founder to the first witness, and from that to the later ones', async () => {
   const gateway = await rig.gateway();

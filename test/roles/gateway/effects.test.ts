@@ -120,6 +120,19 @@ it("refuses a standby that signs for its leader's run", async () => {
   expect(api.seen).toEqual([]);
 });
 
+it('returns and replays the bytes of a header that is not ASCII', async () => {
+  const gateway = await rig.gateway();
+  const value = Buffer.from('attachment; filename="été €.pdf"').toString('latin1');
+  api.next(({ response }) =>
+    response.socket!.end(
+      `HTTP/1.1 200 OK\r\ncontent-length: 1\r\ncontent-disposition: ${value}\r\n\r\na`,
+      'latin1',
+    ),
+  );
+  for (let count = 0; count < 2; count++)
+    expect((await gateway.call({ key: 'k' })).headers['content-disposition']).toBe(value);
+});
+
 it('repeats reads, but for those that the config calls effects', async () => {
   const gateway = await rig.gateway({ effects: ['GET /v1/send'] });
   const texts = [];
