@@ -49,6 +49,10 @@ export const DOMAINS = [
   'engagement',
   'revocation',
   'audit log',
+  'wake handle',
+  'next timer',
+  'wake receipt',
+  'wake webhook',
 ] as const;
 
 export type Domain = (typeof DOMAINS)[number];
