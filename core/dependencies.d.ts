@@ -56,6 +56,27 @@ declare module 'hypercore' {
   }
 }
 
+declare module 'hyperbee' {
+  export interface BeeCore {
+    readonly opened: true;
+    readonly writable: true;
+    readonly fork: 0;
+    readonly length: number;
+    get(index: number, options: { valueEncoding: { decode(block: Buffer): unknown } }): Promise<unknown>;
+    append(blocks: Uint8Array | Uint8Array[]): Promise<void>;
+    update(): Promise<void>;
+  }
+  export default class Hyperbee {
+    /** As a `_view` it does not listen to its core. */
+    constructor(core: BeeCore, options: { extension: false; sessions: false; _view: true });
+    batch(): {
+      put(key: Uint8Array, value: Uint8Array, options: { cas(): boolean }): Promise<void>;
+      del(key: Uint8Array, options: { cas(): boolean }): Promise<void>;
+      flush(): Promise<void>;
+    };
+  }
+}
+
 declare module 'corestore' {
   import type Hypercore from 'hypercore';
   import type { Manifest } from 'hypercore';

@@ -5,13 +5,13 @@ import { sameBytes, toHex } from '../protocol/bytes.ts';
 import { type Infer, list, optional, struct, uint, versioned } from '../protocol/codec.ts';
 import type { Lineage } from '../protocol/dossier.ts';
 import { hash32 } from '../protocol/hash.ts';
-import { coreKeyOf, type SignedHead, verifyHead } from '../protocol/head.ts';
+import { coreKeyOf, type SignedHead, signHead, verifyHead } from '../protocol/head.ts';
 import { isPageFull, type Page, rawBlock, type RawBlock, startOf } from '../protocol/page.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
-import { signature } from '../protocol/signature.ts';
+import { type KeyPair, signature } from '../protocol/signature.ts';
 import { Branch, type Cut, subtrees, TreeHasher } from '../protocol/tree.ts';
 import { BlobNames } from './blob-names.ts';
-import { cached, type Disk, padded } from './disk.ts';
+import { cached, type Disk, padded, rowsOf } from './disk.ts';
 import type { Table } from './tables.ts';
 
 /** More than there can be witnesses, so that each one's history has room. */
@@ -46,9 +46,10 @@ export class Copies {
   readonly #rows: Table<Row>;
   readonly #names: BlobNames;
 
-  constructor(disk: Disk) {
-    this.#tips = cached(disk.table('copies/tips', tips), CACHED_CORES);
-    this.#rows = disk.table('copies/blocks', row);
+  /** Copies that may be forgotten are kept under a `name` of their own, out of reach of any journal. */
+  constructor(disk: Disk, name = 'copies') {
+    this.#tips = cached(disk.table(`${name}/tips`, tips), CACHED_CORES);
+    this.#rows = disk.table(`${name}/blocks`, row);
     this.#names = new BlobNames(disk);
   }
 
@@ -88,6 +89,35 @@ export class Copies {
       if (rows) return this.#write(head.signer, known, branch, tree, rows);
     }
     return this.#fork(page, known);
+  }
+
+  /** For a core that this node writes, and keeps nowhere else. What `alongside` stores is atomic with the blocks. */
+  async extend(writer: KeyPair, blocks: Uint8Array[], alongside: (head: SignedHead) => void): Promise<void> {
+    const known = await this.#tipsOf(writer.publicKey);
+    const tree = TreeHasher.from(known[0]?.length ?? 0, known[0]?.roots ?? []);
+    const rows = blocks.map((raw): Row => {
+      tree.add(raw);
+      return { block: { raw, blobs: [] }, treeHash: tree.hash(), signed: null };
+    });
+    const head = signHead({ length: tree.length, treeHash: tree.hash() }, writer);
+    (rows.at(-1) as Row).signed = head;
+    this.#write(writer.publicKey, known, 0, tree, rows);
+    alongside(head);
+  }
+
+  /** Deletes every history of a core. Safe to repeat. */
+  async forget(signer: Uint8Array): Promise<void> {
+    this.#tips.delete(toHex(signer));
+    for await (const { key } of rowsOf(this.#rows, `${toHex(signer)} `)) this.#rows.delete(key);
+  }
+
+  async block(history: History, index: number): Promise<Uint8Array> {
+    // A history that was held when it was named is on the only branch, if there is but one.
+    const branch = (await this.#tipsOf(history.signer)).length === 1 ? 0 : await this.#branchOf(history);
+    const found =
+      branch !== undefined && (await this.#rows.get(prefixOf(history.signer, branch) + padded(index)));
+    if (!found) throw missing(history.signer);
+    return found.block.raw;
   }
 
   /** The blocks from `start` towards `end`, as far as fits a page. Undefined if that history is not held. */

@@ -14,8 +14,12 @@ export interface Disk {
 export const padded = (count: number): string => String(count).padStart(16, '0');
 
 /** Every row under a prefix, a few at a time. */
-export async function* rowsOf<T>(table: Table<T>, prefix = ''): AsyncGenerator<{ key: string; value: T }> {
-  for (let after: string | undefined; ;) {
+export async function* rowsOf<T>(
+  table: Table<T>,
+  prefix = '',
+  after?: string,
+): AsyncGenerator<{ key: string; value: T }> {
+  for (;;) {
     const rows = await table.scan({ prefix, after, limit: SCAN_ROWS });
     yield* rows;
     if (rows.length < SCAN_ROWS) return;

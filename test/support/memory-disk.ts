@@ -2,10 +2,11 @@ import type { Disk } from '../../core/journal/disk.ts';
 import { type Codec, decode, encode } from '../../core/protocol/codec.ts';
 
 /** A disk that never fails. With `keeps`, it drops every write after that many, as a crash would. */
-export function memoryDisk() {
-  const tables = new Map<string, Map<string, Uint8Array>>();
-  const disk: Disk & { keeps: number } = {
+export function memoryDisk(tables = new Map<string, Map<string, Uint8Array>>()) {
+  const disk: Disk & { keeps: number; rows(): number; clone(): Disk } = {
     keeps: Infinity,
+    rows: () => [...tables.values()].reduce((sum, { size }) => sum + size, 0),
+    clone: () => memoryDisk(new Map([...tables].map(([name, rows]) => [name, new Map(rows)]))),
     sync: async () => undefined,
     table<T>(name: string, codec: Codec<T>) {
       const rows = tables.get(name) ?? new Map<string, Uint8Array>();
