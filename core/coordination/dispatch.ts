@@ -2,7 +2,7 @@ import type { FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import { fromHex, sameBytes, toHex } from '../protocol/bytes.ts';
 import { ACKNOWLEDGMENT, type Acknowledgment } from '../protocol/coordination-events.ts';
-import { type Credentials, type Ending, tenureIn } from '../protocol/dossier.ts';
+import { type Credentials, tenureIn } from '../protocol/dossier.ts';
 import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
 import { isPageFull, type Page } from '../protocol/page.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
@@ -64,7 +64,7 @@ export class Dispatch {
   readonly #reached = new Map<Holders, number>();
   #waiters: Waiter[] = [];
   #credentials: Credentials;
-  #ending: Ending | null = null;
+  #notes: Pick<Shipment, 'ending' | 'timerNote'> = { ending: null, timerNote: null };
   #offer = 1;
   #stopRetry: (() => void) | undefined;
   #closedBy: FreeholdError | undefined;
@@ -91,9 +91,9 @@ export class Dispatch {
     this.#offer++;
   }
 
-  amend({ credentials, ending }: { credentials?: Credentials; ending?: Ending }): void {
+  amend({ credentials, ...notes }: Partial<Pick<Shipment, 'credentials' | 'ending' | 'timerNote'>>): void {
     this.#credentials = credentials ?? this.#credentials;
-    this.#ending = ending ?? this.#ending;
+    this.#notes = { ...this.#notes, ...notes };
     this.#offer++;
   }
 
@@ -170,7 +170,7 @@ export class Dispatch {
     const heldOf = ({ signer }: Outgoing): number =>
       lengths.get(toHex(signer)) ?? this.#starts.get(toHex(signer)) ?? 0;
     const { cores, credentials } = this;
-    const shipment = { credentials, ending: this.#ending, wantsVote: this.#options.wantsVote };
+    const shipment = { credentials, ...this.#notes, wantsVote: this.#options.wantsVote };
     const queue = cores
       .filter(
         (core) =>

@@ -75,7 +75,13 @@ export async function finalize(circle: Circle, credentials: Credentials, core: O
     signatures.push({ signer, signature });
     return true;
   };
-  const shipment = { credentials, pages: [{ page, warrant: core.warrant }], ending: null, wantsVote: true };
+  const shipment = {
+    credentials,
+    pages: [{ page, warrant: core.warrant }],
+    ending: null,
+    timerNote: null,
+    wantsVote: true,
+  };
   const [quickest] = (await circle.poll('hold', shipment, { needed, counts: signs })).keys();
   if (signatures.length < needed) throw noQuorum(signatures.length, needed);
 

@@ -16,6 +16,7 @@ import {
   trackOf,
   type Vote,
   withEnding,
+  withTimerNote,
 } from '../protocol/dossier.ts';
 import { type CertifiedSuccession, sameEpoch, verifySuccession } from '../protocol/epoch.ts';
 import type { SignedHead } from '../protocol/head.ts';
@@ -77,7 +78,8 @@ export class Holder {
   }
 
   /** What it took is durable after the disk's next sync. */
-  async take({ credentials, pages, ending, wantsVote }: Shipment, from: PeerId): Promise<Receipt> {
+  async take(shipment: Shipment, from: PeerId): Promise<Receipt> {
+    const { credentials, pages, wantsVote } = shipment;
     const { copies } = this.archive;
     for (const { page } of pages) await this.#holdBlobs(page, from);
     return this.archive.update(credentials.signed.header.runId, async (known, save): Promise<Receipt> => {
@@ -104,7 +106,7 @@ export class Holder {
           dossier = vote.store;
           if (vote.refused) return { type: 'refused', reason: vote.refused, dossier };
         }
-        if (wantsVote) dossier = withEnding(dossier, ending);
+        if (wantsVote) dossier = this.#withNotes(dossier, shipment);
         return { type: 'taken', signatures: [], blocks: blocksIn(dossier) };
       } finally {
         if (isBound) save(dossier);
@@ -134,7 +136,7 @@ export class Holder {
         save((dossier = vote.store));
         if (vote.refused) return vote.refused !== 'conflict';
       }
-      save(withEnding(dossier, theirs.ending));
+      save(this.#withNotes(dossier, theirs));
       return true;
     });
   }
@@ -215,6 +217,10 @@ export class Holder {
       'BLOCK_UNAVAILABLE',
       'Part of a journal is not on this disk or on any connected peer.',
     );
+  }
+
+  #withNotes(dossier: Dossier, { ending, timerNote }: Pick<Dossier, 'ending' | 'timerNote'>): Dossier {
+    return withTimerNote(withEnding(dossier, ending), timerNote, this.#circle.rosters);
   }
 
   async #holdBlobs({ blocks }: Page, from: PeerId): Promise<void> {

@@ -8,11 +8,13 @@ import {
   type Dossier,
   ENDING,
   type Ending,
+  NEXT_TIMER,
   tenureIn,
   WARRANT,
 } from '../protocol/dossier.ts';
 import { coreKeyOf } from '../protocol/head.ts';
 import type { AckLevel } from '../protocol/manifest.ts';
+import type { Timer } from '../protocol/timer.ts';
 import type { Circle } from './circle.ts';
 import { Dispatch, type Outgoing } from './dispatch.ts';
 import { finalize } from './finality.ts';
@@ -81,6 +83,14 @@ export class Lead {
     const ending = { length, signature: ENDING.sign({ epoch: id, length }, this.#circle.keyPair) };
     this.#dispatch.amend({ ending });
     return ending;
+  }
+
+  /** With this many blocks in the journal, the run's earliest timer is this one. */
+  owes(length: number, timer: Timer | null): void {
+    const { keyPair } = this.#circle;
+    const next = { epoch: tenureIn(this.#dispatch.credentials).id, length, timer };
+    const signature = NEXT_TIMER.sign(next, keyPair);
+    this.#dispatch.amend({ timerNote: { next, signer: keyPair.publicKey, signature } });
   }
 
   rekeyed(keyring: Credentials['keyring']): void {

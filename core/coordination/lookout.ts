@@ -2,7 +2,7 @@ import type { Archive } from '../journal/archive.ts';
 import { pause } from '../node/clock.ts';
 import type { PeerId } from '../node/peers.ts';
 import { type Basis, type Challenge, SILENCE } from '../protocol/basis.ts';
-import { fromHex } from '../protocol/bytes.ts';
+import { fromHex, toHex } from '../protocol/bytes.ts';
 import { sorted } from '../protocol/codec.ts';
 import { MIN_WINDOW_MS } from '../protocol/liveness.ts';
 import type { Policy } from '../protocol/manifest.ts';
@@ -14,17 +14,25 @@ import type { Takeovers } from './takeovers.ts';
 
 const ANSWER_MARGIN_MS = 5000;
 
+export interface Readiness {
+  /** False to look at another executor only when the witnesses report one of its timers. */
+  watchesUnasked: boolean;
+  /** Whether it could serve a timer sooner than a leader that is merely busy. */
+  hasFreeSlot(): boolean;
+}
+
 export interface LookoutParts {
   circle: Circle;
   archive: Archive;
   follower: Follower;
   takeovers: Takeovers;
   liveness: Policy['liveness'];
+  readiness: Readiness;
 }
 
 /** Watches the other executors, and challenges one that is silent while it has unfinished runs. */
 export function keepLookout(parts: LookoutParts): void {
-  const { circle, liveness } = parts;
+  const { circle, liveness, readiness } = parts;
   const watched = new Set([circle.self]);
   const watchAll = (): void => {
     for (const executor of circle.membersIn('executor').filter((peer) => !watched.has(peer))) {
@@ -32,8 +40,36 @@ export function keepLookout(parts: LookoutParts): void {
       circle.repeat('Watching an executor', liveness.graceMs, () => watch(parts, executor));
     }
   };
-  circle.on('change', watchAll);
-  watchAll();
+  if (readiness.watchesUnasked) {
+    circle.on('change', watchAll);
+    watchAll();
+  }
+
+  const note = (error: unknown): void => circle.note('Following up an overdue timer', error);
+  circle.serve('overdue', (challenge) => {
+    const leader = toHex(challenge.executor);
+    if (readiness.hasFreeSlot()) takeOverdueRun(parts, challenge).catch(note);
+    // If its leader is gone, the other runs should not have to fall due one by one.
+    if (!watched.has(leader) && circle.member(leader)?.role === 'executor') {
+      watched.add(leader);
+      void watch(parts, leader)
+        .catch(note)
+        .then(() => watched.delete(leader));
+    }
+    return {};
+  });
+}
+
+/** Each witness reports for itself, so it is the report that completes a majority that finds one. */
+async function takeOverdueRun(
+  { circle, archive, follower, takeovers, liveness }: LookoutParts,
+  challenge: Challenge,
+): Promise<void> {
+  const basis = challenge.only && (await timeoutCertificate(circle, challenge));
+  if (!basis || !challenge.only) return;
+  await follower.catchUp(liveness.graceMs);
+  const dossier = await archive.get(challenge.only.runId);
+  if (dossier) await takeovers.inTurn(dossier, basis);
 }
 
 export function answersPing(circle: Circle, peer: PeerId, deadlineMs: number): Promise<boolean> {
@@ -50,7 +86,13 @@ async function watch(
   if (await answersPing(circle, executor, liveness.graceMs)) return;
   // A run whose creation was acknowledged a moment ago may not have come down the feed yet.
   await follower.catchUp(liveness.graceMs);
-  const challenge: Challenge = { circle: circle.id, executor: fromHex(executor), term: 0, windowMs: 0 };
+  const challenge: Challenge = {
+    circle: circle.id,
+    executor: fromHex(executor),
+    term: 0,
+    windowMs: 0,
+    only: null,
+  };
   for await (const { term, windowMs } of archive.unfinishedOf(challenge.executor)) {
     challenge.term = Math.max(challenge.term, term);
     challenge.windowMs = Math.max(challenge.windowMs, windowMs, MIN_WINDOW_MS);

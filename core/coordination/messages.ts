@@ -1,5 +1,6 @@
 // Every call between the members of a circle: who may make it, what it carries, and what comes back.
 // Each is safe to repeat.
+import { MAX_SHARDS, shard } from '../journal/horizon/horizons.ts';
 import { basis, challenge } from '../protocol/basis.ts';
 import {
   bool,
@@ -16,7 +17,7 @@ import {
   union,
 } from '../protocol/codec.ts';
 import { coordinationEvent, signedSeal } from '../protocol/coordination-events.ts';
-import { credentials, dossier, ending } from '../protocol/dossier.ts';
+import { credentials, dossier, ending, timerNote } from '../protocol/dossier.ts';
 import { effectClaim } from '../protocol/effect-vote.ts';
 import { signedEngagements } from '../protocol/engagement.ts';
 import { enrolment } from '../protocol/enrolment.ts';
@@ -29,10 +30,12 @@ import { certifiedCuts } from '../protocol/reducer.ts';
 import { type Role, rosterChain } from '../protocol/roster.ts';
 import { publicKey, signature } from '../protocol/signature.ts';
 import { cutFields } from '../protocol/tree.ts';
+import { service, tally } from '../protocol/wake-receipt.ts';
 
 export const MAX_PAGES_PER_SHIPMENT = 64;
 export const MAX_FEED_ITEMS = 256;
 export const MAX_CLAIMS_PER_TOKEN = 32;
+export const MAX_SERVICES_REPORTED = 1024;
 const MAX_RELEASE_BYTES = 8 * 1024 * 1024;
 
 const nothing = struct({});
@@ -43,6 +46,7 @@ const shipment = struct({
   /** Taken in order, up to the first that does not fit. */
   pages: list(struct({ page, warrant: optional(signature) }), MAX_PAGES_PER_SHIPMENT),
   ending: optional(ending),
+  timerNote: optional(timerNote),
   /** False to have blocks kept without a vote, which even a sealed witness does. */
   wantsVote: bool,
 });
@@ -140,8 +144,18 @@ export const CALLS = {
       rows: list(struct({ key: effectRow, value: effectClaim }), MAX_FEED_ITEMS),
     }),
   ),
+  /** What the witness holds of the caller's horizon. */
+  shards: call('executor', nothing, list(shard, MAX_SHARDS)),
+  /** Without a page, the day has no timers left. False asks for the shard from its beginning. */
+  shelve: call('executor', struct({ day: uint, pending: uint, page: optional(page) }), bool),
 
   // To an executor.
+  /** A wake service says that the run's timer is overdue. The executor puts it first, and answers as to a ping. */
+  summon: call('witness', runId, struct({ isReady: bool })),
+  /** The witness would now sign this challenge, which names one run. */
+  overdue: call('witness', challenge, nothing),
+  /** The sums of the tallies from this day on. */
+  tallies: call('executor', uint, list(struct({ service, tally }), MAX_SERVICES_REPORTED)),
   /** Without a basis, it asks only whether the executor could, and has it catch up. Answered with how things then stand. */
   takeOver: call('executor', struct({ credentials, basis: optional(basis) }), credentials),
 };

@@ -14,7 +14,7 @@ import { Follower, type Following } from './follower.ts';
 import { type BlobHolder, Holder, isSameTenure } from './holder.ts';
 import { serveFirstAdmission } from './joining.ts';
 import { Lead } from './lead.ts';
-import { keepLookout } from './lookout.ts';
+import { keepLookout, type Readiness } from './lookout.ts';
 import { outgoingCopy, relay } from './relay.ts';
 import type { Heir } from './succession.ts';
 import { Takeovers } from './takeovers.ts';
@@ -29,6 +29,7 @@ export interface StandbyParts extends Omit<Following, 'onRun'> {
   blobs: BlobHolder;
   heir: Heir;
   liveness: Policy['liveness'];
+  readiness: Readiness;
   /** False once this executor cannot do its work, so that the others take it over. */
   isReady(): boolean;
   /** A witness's view of an epoch that this node leads. It may show blocks that this disk has lost. */
@@ -61,7 +62,7 @@ export class Standby {
   }
 
   async start(): Promise<void> {
-    const { circle, archive, heir, liveness } = this.#parts;
+    const { circle, archive, heir, liveness, readiness } = this.#parts;
     const { holder, takeovers, follower } = this;
     serveFirstAdmission(circle);
     circle.serve('ping', () => ({ isReady: this.#parts.isReady() }));
@@ -86,7 +87,7 @@ export class Standby {
     });
     await takeovers.resume();
     follower.start(FOLLOW_MS);
-    keepLookout({ circle, archive, follower, takeovers, liveness });
+    keepLookout({ circle, archive, follower, takeovers, liveness, readiness });
   }
 
   leads(dossier: Credentials): boolean {

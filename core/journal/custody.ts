@@ -4,6 +4,7 @@ import type { Credentials, Dossier, Ending, Keyring } from '../protocol/dossier.
 import type { CertifiedSuccession } from '../protocol/epoch.ts';
 import type { AckLevel } from '../protocol/manifest.ts';
 import type { Page } from '../protocol/page.ts';
+import type { Timer } from '../protocol/timer.ts';
 
 export const SURVIVABLE: AckLevel = { type: 'survivable' };
 
@@ -19,6 +20,7 @@ export interface Custody {
   readonly isCertified: boolean;
   stored(core: StoredCore, from: number): void;
   ended(length: number): Ending;
+  owes(length: number, timer: Timer | null): void;
   rekeyed(keyring: Keyring): void;
   reach(level: AckLevel): Promise<void>;
   close(reason: FreeholdError): void;

@@ -8,6 +8,7 @@ import { MAX_STREAMS_PER_EPOCH } from '../protocol/epoch.ts';
 import { coreKeyOf } from '../protocol/head.ts';
 import type { AckLevel } from '../protocol/manifest.ts';
 import type { KeyPair } from '../protocol/signature.ts';
+import { sameTimer, type Timer } from '../protocol/timer.ts';
 import type { Archive } from './archive.ts';
 import type { BlobNames } from './blob-names.ts';
 import { type Custodian, type Custody, SURVIVABLE } from './custody.ts';
@@ -40,6 +41,7 @@ export class EpochWriter {
   /** Each stream that the epoch has opened, and how many of its chunks are on disk. */
   readonly #streams = new Map<string, OwnCore & { length: number }>();
   #established: Promise<void> | undefined;
+  #owed: Timer | null | undefined;
   #isInOutbox = false;
   #hasEnded = false;
 
@@ -97,6 +99,13 @@ export class EpochWriter {
 
   async append(blocks: Uint8Array[]): Promise<void> {
     await this.#store(this.core, this.#journal, blocks);
+  }
+
+  /** Tells the witnesses the earliest timer of the journal as it is on disk, with whatever they are sent next. */
+  owes(timer: Timer | null): void {
+    if (this.#owed !== undefined && sameTimer(timer, this.#owed)) return;
+    this.#owed = timer;
+    this.#custody.owes(this.core.length, timer);
   }
 
   /** The key of a stream's core in this epoch. `length` is how many chunks it had when the journal was opened. */

@@ -5,6 +5,7 @@ import { encode } from '../protocol/codec.ts';
 import type { Composer } from '../protocol/composer.ts';
 import { commit, type Entry, type Operation } from '../protocol/entry.ts';
 import type { AckLevel, Manifest, Vm } from '../protocol/manifest.ts';
+import type { Timer } from '../protocol/timer.ts';
 import type { Transcript } from '../protocol/transcript.ts';
 import type { Chain } from './chain.ts';
 import { SURVIVABLE } from './custody.ts';
@@ -42,6 +43,8 @@ export class Journal {
   readonly halt: Halt | undefined;
   /** Whether the run's end leaves something to be done, for which it would still need a successor. */
   owesAfterEnd: () => boolean = () => false;
+  /** The earliest timer after the entries so far, or undefined if the witnesses need not be told. */
+  nextTimer: () => Timer | null | undefined = () => undefined;
   /** Set ahead of a handoff, which keeps only what the witnesses have. */
   isLeaving = false;
   readonly #writer: EpochWriter | undefined;
@@ -125,6 +128,13 @@ export class Journal {
     if (hasEnded && this.length === this.#written && !this.owesAfterEnd()) this.#writer?.ended();
   }
 
+  /** Resolves once the witnesses have been told that this is the earliest timer, or of a later block. */
+  async noteTimer(timer: Timer | null): Promise<void> {
+    // A block that is on its way will carry its own note.
+    if (this.length === this.#written) this.writer.owes(timer);
+    await this.durable(SURVIVABLE);
+  }
+
   async close(): Promise<void> {
     this.#isClosed = true;
     try {
@@ -142,8 +152,10 @@ export class Journal {
     clearTimeout(this.#linger);
     this.#linger = undefined;
     const length = (this.#taken = this.length);
+    const timer = this.nextTimer();
     await this.writer.append(this.#composer.take().map((each) => encode(commit, each)));
     this.#written = length;
+    if (timer !== undefined) this.#writer?.owes(timer);
     // Standbys take the note for proof that the end is durable, which a certificate alone is not at this level.
     if (this.manifest.header.policy.ack.type !== 'finalized') this.noteEnd();
   }

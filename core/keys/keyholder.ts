@@ -17,6 +17,8 @@ export class Keyholder {
   readonly hookKey: Uint8Array;
   /** Seals the description of a deployment. */
   readonly releaseKey: Uint8Array;
+  /** Makes the handles of timers, and the secrets of wake services' webhooks. */
+  readonly wakeKey: Uint8Array;
   /** A bearer token that every executor accepts, so that a client may turn to any of them. */
   readonly apiToken: Uint8Array;
   readonly #box = { publicKey: new Uint8Array(KEY_BYTES), secretKey: new Uint8Array(KEY_BYTES) };
@@ -25,6 +27,7 @@ export class Keyholder {
     const derive = (purpose: string): Uint8Array => digest('circle key', secret, toUtf8(purpose));
     this.hookKey = derive('hooks');
     this.releaseKey = derive('releases');
+    this.wakeKey = derive('wakes');
     this.apiToken = derive('api');
     sodium.crypto_box_seed_keypair(this.#box.publicKey, this.#box.secretKey, derive('wraps'));
   }

@@ -108,6 +108,10 @@ export const ERRORS = {
   GATEWAY_UNREACHABLE: failure(503),
   AUDIT_LOG_INVALID: failure(400),
 
+  HIRE_FAILED: failure(502),
+  CUSTOMER_NOT_FOUND: failure(404),
+  STATEMENT_INVALID: failure(400),
+
   EXPORT_INVALID: failure(400),
   ...PROTOCOL_ERRORS,
   INTERNAL: failure(500),

@@ -1,7 +1,7 @@
 // The three grounds on which an epoch may be closed.
 import { sameBytes } from './bytes.ts';
-import { type Infer, set, struct, uint, union } from './codec.ts';
-import { epochId, type Succession, type Tenure } from './epoch.ts';
+import { type Infer, optional, set, struct, uint, union } from './codec.ts';
+import { epochId, sameEpoch, type Succession, type Tenure } from './epoch.ts';
 import { hash32 } from './hash.ts';
 import { signedHead, verifyHead } from './head.ts';
 import { MIN_WINDOW_MS } from './liveness.ts';
@@ -14,11 +14,17 @@ import { departureOf, relation } from './tree.ts';
 /** Signed by an executor that gives an epoch up. */
 export const HANDOFF = statement('handoff', epochId);
 
-/** Covers every epoch that the executor opened in this term or before. */
-export const challenge = struct({ circle: hash32, executor: publicKey, term: uint, windowMs: uint });
+/** Covers every epoch that the executor opened in this term or before, or `only` one whose timer is overdue. */
+export const challenge = struct({
+  circle: hash32,
+  executor: publicKey,
+  term: uint,
+  windowMs: uint,
+  only: optional(epochId),
+});
 export type Challenge = Infer<typeof challenge>;
 
-/** Signed by a witness that asked for the whole window, by its own timer, and heard nothing. */
+/** Signed by a witness that asked for the whole window, by its own timer, and heard nothing that excuses it. */
 export const SILENCE = statement('timeout', challenge);
 
 export const basis = union('basis', {
@@ -56,12 +62,13 @@ export function isBasisFor(tenure: Tenure, header: Header, given: Basis, roster:
 }
 
 export function coversTenure(
-  { executor, term, windowMs }: Challenge,
+  { executor, term, windowMs, only }: Challenge,
   tenure: Tenure,
   header: Header,
 ): boolean {
   const isLongEnough = windowMs >= Math.max(header.policy.liveness.windowMs, MIN_WINDOW_MS);
-  return sameBytes(executor, tenure.executor) && term >= tenure.term && isLongEnough;
+  const isNamed = sameBytes(executor, tenure.executor) && (!only || sameEpoch(only, tenure.id));
+  return isNamed && term >= tenure.term && isLongEnough;
 }
 
 function isTimeoutCertificate({ challenge: put, attestations }: BasisOf<'timeout'>, roster: Roster): boolean {

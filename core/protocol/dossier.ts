@@ -5,6 +5,7 @@ import { sameBytes } from './bytes.ts';
 import { bool, bytes, type Infer, optional, set, sorted, struct, uint, versioned } from './codec.ts';
 import {
   epochId,
+  type EpochId,
   lastSuccession,
   MAX_STREAMS_PER_EPOCH,
   sameEpoch,
@@ -15,8 +16,9 @@ import {
 import { coreKeyOf, signedHead, type SignedHead } from './head.ts';
 import { signedHeader, verifyHeader } from './manifest.ts';
 import { ProtocolError } from './protocol-error.ts';
-import type { CertifiedRoster, Roster } from './roster.ts';
+import { type CertifiedRoster, hasRole, type Roster } from './roster.ts';
 import { publicKey, signature, statement } from './signature.ts';
+import { timer, type Timer } from './timer.ts';
 
 const MAX_WRAPPED_KEYS_BYTES = 8 * 1024 * 1024;
 
@@ -35,6 +37,12 @@ export type Keyring = Infer<typeof keyring>;
 export const WARRANT = statement('stream warrant', struct({ epoch: epochId, signer: publicKey }));
 /** Signed by the executor: the run has ended within this many blocks of the epoch's journal. */
 export const ENDING = statement('ending', struct({ epoch: epochId, length: uint }));
+
+const nextTimer = struct({ epoch: epochId, length: uint, timer: optional(timer) });
+/** Signed by the executor: with this many blocks in the epoch's journal, this is the run's earliest timer. */
+export const NEXT_TIMER = statement('next timer', nextTimer);
+export const timerNote = struct({ next: nextTimer, signer: publicKey, signature });
+export type TimerNote = Infer<typeof timerNote>;
 
 /** A core of the current epoch, at the last head taken for it. The journal needs no warrant. */
 export const track = struct({ head: signedHead, warrant: optional(signature) });
@@ -55,6 +63,8 @@ export const dossier = versioned(
     ...credentialFields,
     tracks: set(track, MAX_STREAMS_PER_EPOCH + 1, ({ head }) => head.signer),
     ending: optional(ending),
+    /** Only in a circle that has hired a wake service. */
+    timerNote: optional(timerNote),
     /** Why nothing more is acknowledged in this epoch. */
     sealed: optional(basis),
     /** Set by a new witness that found the others in conflict. It gives no vote until it knows which side to back. */
@@ -70,8 +80,13 @@ export const journalHeadIn = ({ tracks }: Dossier): SignedHead | undefined =>
   tracks.find(({ warrant }) => warrant === null)?.head;
 
 export function openDossier({ signed, last, keyring: keys }: Credentials): Dossier {
-  return { signed, last, keyring: keys, tracks: [], ending: null, sealed: null, abstains: false };
+  const blank = { tracks: [], ending: null, timerNote: null, sealed: null, abstains: false };
+  return { signed, last, keyring: keys, ...blank };
 }
+
+/** The timer that the run's executor must serve next. */
+export const timerOwedIn = (known: Dossier): Timer | null =>
+  known.ending ? null : (known.timerNote?.next.timer ?? null);
 
 const forged = (what: string): ProtocolError =>
   new ProtocolError('SIGNATURE_INVALID', `The ${what} is not signed by the run's executor.`);
@@ -93,23 +108,26 @@ export function admit(known: Dossier | undefined, shown: Credentials, rosters: C
   if (!roster || !isOfCircle(shown.signed.header, roster) || !isOneRun)
     throw new ProtocolError('MANIFEST_INVALID', 'The run is not one of this circle.');
   if (shown.last) verifySuccession(shown.last, rosters);
-  // The old keys stay until the successor's come, since it may die before it sends any.
-  const kept = known && held && sameBytes(held.manifestHash, id.manifestHash) ? known.keyring : null;
-  return withKeyring(openDossier({ ...shown, keyring: kept }), shown, rosters);
+  // The old keys and timer stay until the successor's come, since it may die before it sends any.
+  const old = held && sameBytes(held.manifestHash, id.manifestHash) ? known : undefined;
+  const opened = openDossier({ ...shown, keyring: old?.keyring ?? null });
+  return withKeyring({ ...opened, timerNote: old?.timerNote ?? null }, shown, rosters);
+}
+
+/** Whether `signer` leads the epoch, or could have led it if it is an earlier one of the same run. */
+function speaksFor(known: Dossier, epoch: EpochId, signer: Uint8Array, rosters: CertifiedRoster[]): boolean {
+  const { id, executor } = tenureIn(known);
+  if (sameEpoch(epoch, id)) return sameBytes(signer, executor);
+  const roster = rosters.at(-1)?.roster;
+  const isEarlier = epoch.epoch < id.epoch && sameBytes(epoch.manifestHash, id.manifestHash);
+  return isEarlier && roster !== undefined && hasRole(roster, signer, 'executor');
 }
 
 function withKeyring(known: Dossier, { keyring: shown }: Credentials, rosters: CertifiedRoster[]): Dossier {
   const rank = (ring: Keyring | null): number =>
     ring ? 2 * ring.keys.epoch.epoch + Number(ring.keys.erased) : -1;
   if (!shown || rank(shown) <= rank(known.keyring)) return known;
-  const { id, executor } = tenureIn(known);
-  const { epoch } = shown.keys;
-  const mayHaveLed = (key: Uint8Array): boolean =>
-    rosters.at(-1)?.roster.members.some((each) => each.role === 'executor' && sameBytes(each.key, key)) ??
-    false;
-  const isFromLeader = sameEpoch(epoch, id)
-    ? sameBytes(shown.signer, executor)
-    : epoch.epoch < id.epoch && sameBytes(epoch.manifestHash, id.manifestHash) && mayHaveLed(shown.signer);
+  const isFromLeader = speaksFor(known, shown.keys.epoch, shown.signer, rosters);
   if (!isFromLeader || !KEYRING.isSigned(shown.keys, shown.signer, shown.signature)) throw forged('keyring');
   return { ...known, keyring: shown };
 }
@@ -157,6 +175,19 @@ export function withEnding(known: Dossier, shown: Ending | null): Dossier {
   if (!ENDING.isSigned({ epoch: id, length: shown.length }, executor, shown.signature))
     throw forged('ending');
   return { ...known, ending: shown };
+}
+
+/** Takes the executor's word on its next timer, once the blocks that set it are here. */
+export function withTimerNote(known: Dossier, shown: TimerNote | null, rosters: CertifiedRoster[]): Dossier {
+  if (!shown) return known;
+  const [{ next, signer }, held] = [shown, known.timerNote?.next];
+  const isNews = !held || (next.epoch.epoch - held.epoch.epoch || next.length - held.length) > 0;
+  const isAhead =
+    sameEpoch(next.epoch, tenureIn(known).id) && next.length > (journalHeadIn(known)?.length ?? 0);
+  if (!isNews || isAhead) return known;
+  if (!speaksFor(known, next.epoch, signer, rosters) || !NEXT_TIMER.isSigned(next, signer, shown.signature))
+    throw forged('note of the next timer');
+  return { ...known, timerNote: shown };
 }
 
 /** Sealing is for good: no answer from the executor undoes it. Undefined if the basis is not one for this epoch. */

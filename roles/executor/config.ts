@@ -15,6 +15,8 @@ export const executorSettings = z
     max_events_per_run: z.int().min(10).max(10_000_000).default(250_000),
     vm: z.enum(['node', 'quickjs']).default('node'),
     drain_seconds: z.int().min(0).max(3600).default(5),
+    timers: z.boolean().default(true),
+    lookout: z.boolean().default(true),
     ack: ackSetting.prefault('survivable'),
     faulty_witnesses: z.int().min(0).max(MAX_WITNESSES).default(0),
   })

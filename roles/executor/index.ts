@@ -16,6 +16,7 @@ import { Alarm } from './queue/alarm.ts';
 import type { AppHost } from './queue/hosts.ts';
 import type { WorkerWiring } from './queue/workers.ts';
 import { ensureIndexes } from './reindex.ts';
+import { prepareWaking } from './wake/index.ts';
 import { openSession, type Session } from './world-service.ts';
 
 /** How long a stopping executor goes on handing runs off, once its steps have had their time. */
@@ -52,6 +53,7 @@ export async function start(
     embedded ? undefined : new Promise((resolve) => (wire = resolve)),
   );
   const { standby, workers, deployments, deliveries, scheduler } = parts;
+  const waking = await prepareWaking(parts, { rebuild: reindex });
   await ensureIndexes(parts, { rebuild: reindex });
   await parts.agenda.recover();
 
@@ -72,6 +74,7 @@ export async function start(
     const patience = AbortSignal.timeout(drainMs);
     await parts.handoffs.drain(performance.now() + drainMs, HANDOFF_PATIENCE_MS);
     if (deliveries.size > 0) await once(deliveries, 'idle', { signal: patience }).catch(() => undefined);
+    await waking.close();
     standby.close();
     await alarm.close();
     await workers?.close();
@@ -79,6 +82,7 @@ export async function start(
 
   await standby.start();
   await voteWhileAlone(parts);
+  waking.start();
   if (parts.isInSwarm) await takePart(parts);
 
   node.log.info({ url, data: node.data.path }, 'The executor is ready.');

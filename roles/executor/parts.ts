@@ -5,7 +5,6 @@ import { Journals } from '../../core/journal/journals.ts';
 import { Keyholder } from '../../core/keys/keyholder.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import type { Node } from '../../core/node/node.ts';
-import type { Policy } from '../../core/protocol/manifest.ts';
 import type { ApiParts } from './api/run-routes.ts';
 import { Handoffs } from './circle/handoffs.ts';
 import { Heir } from './circle/heir.ts';
@@ -33,11 +32,10 @@ import { Queries } from './runs/queries.ts';
 import { Recorder } from './runs/recorder.ts';
 import { routeRunCalls } from './runs/run-calls.ts';
 import { RunStreams } from './runs/run-streams.ts';
+import type { WakeParts } from './wake/index.ts';
 
-export interface Parts extends ApiParts, ReindexParts {
+export interface Parts extends ApiParts, ReindexParts, WakeParts {
   isInSwarm: boolean;
-  keyholder: Keyholder;
-  liveness: Policy['liveness'];
   workers: Workers | undefined;
   scheduler: Scheduler;
   links: Links;
@@ -79,6 +77,7 @@ export async function assemble(
     ...base,
     heir,
     isReady: () => !node.health.problem,
+    readiness: { watchesUnasked: settings.lookout, hasFreeSlot: () => deliveries.hasSlot },
     onOwnRun: (theirs) => tenures.compare(theirs),
     onRelease: (release, from) => releases.take(release, from),
     releasedAtMs: () => deployments.current?.atMs ?? 0,

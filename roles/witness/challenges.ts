@@ -7,11 +7,17 @@ import { SILENCE } from '../../core/protocol/basis.ts';
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
 import { MAX_WINDOW_MS, PINGS_PER_WINDOW, type Watch, watchOn } from '../../core/protocol/liveness.ts';
 import type { Fitness } from './fitness.ts';
+import type { Hearings } from './wake/hearings.ts';
 
 const MAX_CHALLENGES_PER_MEMBER = 256;
 
 /** Asks a challenged executor itself, for the whole window by its own timer, before it says that one is silent. */
-export function serveChallenges(circle: Circle, fitness: Fitness, cooldownMs: number): void {
+export function serveChallenges(
+  circle: Circle,
+  fitness: Fitness,
+  hearings: Hearings,
+  cooldownMs: number,
+): void {
   const { clock } = circle;
   const watches = new Map<PeerId, Watch>();
   const open = new Map<PeerId, number>();
@@ -29,6 +35,8 @@ export function serveChallenges(circle: Circle, fitness: Fitness, cooldownMs: nu
         'REQUEST_INVALID',
         'The challenge names no executor of this circle, or too long a window.',
       );
+    if (challenge.only)
+      return (await hearings.upholds(challenge)) ? SILENCE.sign(challenge, circle.keyPair) : null;
     if ((open.get(from) ?? 0) >= MAX_CHALLENGES_PER_MEMBER) return null;
 
     const watch = watches.get(executor) ?? { answeredAtMs: -Infinity };

@@ -8,6 +8,7 @@ import type { Node } from '../../core/node/node.ts';
 import { openLedger } from './autobase.ts';
 import type { WitnessConfig } from './config.ts';
 import { serveAsWitness } from './service.ts';
+import { serveWakeServices } from './wake/index.ts';
 
 /** Starts a witness, which stops when the node closes. Resolves once the circle's roster names it. */
 export async function start(node: Node, config: WitnessConfig): Promise<{ url: string }> {
@@ -18,7 +19,7 @@ export async function start(node: Node, config: WitnessConfig): Promise<{ url: s
   );
   const ledger = await openLedger(node, { circle, tunnels, writer: keys.writer.keyPair });
   const effects = await EffectClaims.open(circle, archive);
-  const { fitness, finals } = await serveAsWitness({
+  const { fitness, finals, hearings } = await serveAsWitness({
     circle,
     archive,
     blobs,
@@ -35,6 +36,7 @@ export async function start(node: Node, config: WitnessConfig): Promise<{ url: s
     assertFit: () => fitness.assertFit(),
     lastClosed: (runId) => finals.lastClosed(runId),
   });
+  await serveWakeServices({ circle, vendors, fitness, hearings, health: node.health });
   // Ahead of the ledger, which the circle's loops use.
   node.onClose(() => circle.close());
 

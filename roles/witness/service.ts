@@ -10,6 +10,7 @@ import { Fitness } from './fitness.ts';
 import { keepRepairing } from './repair.ts';
 import { TokenClaims } from './token-claims.ts';
 import { serveVotes } from './votes.ts';
+import { Hearings } from './wake/hearings.ts';
 
 export interface WitnessParts {
   circle: Circle;
@@ -24,19 +25,22 @@ export interface WitnessParts {
 }
 
 /** A whole witness, on whatever network, disk and clock its circle has. The roster must name it already. */
-export async function serveAsWitness(parts: WitnessParts): Promise<{ finals: Finals; fitness: Fitness }> {
+export async function serveAsWitness(
+  parts: WitnessParts,
+): Promise<{ finals: Finals; fitness: Fitness; hearings: Hearings }> {
   const { circle, archive, blobs, ledger, cooldownMs, assertRoom } = parts;
   const holder = new Holder(circle, archive, blobs);
   const [fitness, finals] = await Promise.all([Fitness.open(circle), Finals.open(circle, ledger)]);
   const feed = await Feed.open({ circle, archive, blobs, fitness });
   const claims = new TokenClaims(circle, fitness);
   serveVotes({ circle, holder, finals, fitness, assertRoom });
-  serveChallenges(circle, fitness, cooldownMs);
+  const hearings = new Hearings(circle, archive);
+  serveChallenges(circle, fitness, hearings, cooldownMs);
   serveAdmissions(circle, finals);
   circle.serve('ping', () => {
     assertRoom();
     return { isReady: !fitness.problem };
   });
   keepRepairing({ circle, holder, ledger, finals, fitness, feed, claims, copyEffects: parts.copyEffects });
-  return { finals, fitness };
+  return { finals, fitness, hearings };
 }

@@ -27,6 +27,7 @@ function show(executor: Executor, writer: Writer, core: OwnCore, lines: Lines, t
     credentials: writer.credentials,
     pages: [{ page, warrant }],
     ending: null,
+    timerNote: null,
     wantsVote: true,
   };
   for (const witness of to) executor.detach('Equivocating', circle.ask(witness, 'hold', shipment));

@@ -54,6 +54,7 @@ export class Executor implements Heir {
       blobs: { hold: async () => undefined },
       heir: this,
       liveness: LIVENESS_PROFILES.lan,
+      readiness: { watchesUnasked: true, hasFreeSlot: () => true },
       isReady: () => this.isWell,
       onOwnRun: async ({ signed }) => this.#wake(signed.header.runId),
       onRelease: async () => undefined,

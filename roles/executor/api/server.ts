@@ -14,6 +14,7 @@ import { addBlobRoutes, type BlobParts } from './blob-routes.ts';
 import { addCircleRoutes } from './circle-routes.ts';
 import { addGrantRoutes } from './grant-routes.ts';
 import { addRunRoutes, type ApiParts } from './run-routes.ts';
+import { addWakeRoutes, type WakeRouteParts } from './wake-routes.ts';
 import { addWebhookRoute } from './webhook-route.ts';
 
 /** Finds an app whose machine vanished. It never interrupts one that is merely busy with a long step. */
@@ -50,7 +51,7 @@ export async function deploy(
 
 /** Everything under /v1 needs the node's token, or the circle's. */
 export async function createApi(
-  parts: ApiParts,
+  parts: ApiParts & WakeRouteParts,
   workers: Workers | undefined,
   { apiToken, drainMs, ...blobs }: BlobParts & { apiToken: string; drainMs: number },
 ): Promise<FastifyInstance> {
@@ -73,6 +74,7 @@ export async function createApi(
     addRunRoutes(api, parts);
     addCircleRoutes(api, parts, drainMs);
     addGrantRoutes(api, parts.grants);
+    addWakeRoutes(api, parts);
     void api.register((scope) => Promise.resolve(addBlobRoutes(scope, blobs)));
     api.get('/v1/deployments/current', async () => {
       const current = await parts.releases.current();

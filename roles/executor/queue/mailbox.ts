@@ -42,6 +42,8 @@ export class Mailbox {
   readonly running = new Set<Message>();
   /** Whether a replay has produced the run's messages again. Until then, its appointment stands for them. */
   hasReplayed = false;
+  /** When a replay was last made ready. It serves every timer that was due by then. */
+  wokenAtMs = 0;
   /** Counts changes, so that a decision made before an await can be checked after it. */
   version = 0;
 

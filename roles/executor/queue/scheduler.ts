@@ -7,7 +7,7 @@ import { MAX_OPEN } from '../../../core/protocol/entry.ts';
 import type { Code } from '../../../core/protocol/manifest.ts';
 import type { Endings } from '../runs/endings.ts';
 import type { OpenRun, OpenRuns } from '../runs/open-runs.ts';
-import type { Agenda } from './agenda.ts';
+import type { Agenda, Appointment } from './agenda.ts';
 import { Backlog } from './backlog.ts';
 import type { Deliveries, Result } from './deliveries.ts';
 import type { Hosts } from './hosts.ts';
@@ -25,6 +25,8 @@ const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 30_000;
 /** For a host whose clock is behind, and which therefore found a sleep not yet over. */
 const SLEEP_RECHECK_MS = 100;
+/** The SDK rounds the delay of a retry up to whole seconds. */
+const ROUNDING_MS = 1000;
 
 export interface SchedulerParts {
   node: Node;
@@ -39,6 +41,8 @@ export interface SchedulerParts {
 /** Gives active runs their turns, round robin, and parks the others in the agenda. */
 export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [] }> {
   readonly backlog = new Backlog();
+  /** Whether a run's timers are left to wake services. The replay for their wake makes its messages again. */
+  leavesTimers = false;
   readonly #parts: SchedulerParts;
   readonly #mailboxes = new Map<string, Mailbox>();
   /** The mailboxes with ready messages, in the order of their turns. */
@@ -83,6 +87,37 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
   /** Like `wake`, for a run that has already waited in the agenda. */
   resume(run: OpenRun): void {
     this.#post(this.#mailboxOf(run, true), newMessage({ runId: run.id }, 0), true);
+  }
+
+  /** A wake service says that a timer is due. False if the run has been woken for it, or is about to be. */
+  async ring({ runId, lane, dueAtMs }: Appointment): Promise<boolean> {
+    const { agenda } = this.#parts;
+    const booked = this.#mailboxes.has(runId) ? undefined : await agenda.appointmentOf(runId);
+    const mailbox = this.#mailboxes.get(runId);
+    const soonMs = Math.max(Date.now(), this.leavesTimers ? 0 : dueAtMs + ROUNDING_MS);
+    if (mailbox) {
+      const isWanted = mailbox.wokenAtMs < dueAtMs && mailbox.nextDueAtMs > soonMs;
+      if (isWanted) this.wake(mailbox.run);
+      return isWanted;
+    }
+    if (booked && booked.dueAtMs <= soonMs) return false;
+    // By way of the agenda, which opens no more journals than there is room for.
+    if (booked) agenda.cancel(booked);
+    agenda.book({ runId, lane, dueAtMs });
+    this.emit('parked', dueAtMs);
+    return true;
+  }
+
+  /** Puts a replay ahead of every other run's turn, so that a backlog is not taken for a failure. */
+  hurry(run: OpenRun): void {
+    const mailbox = this.#mailboxOf(run, true);
+    const isReplaying =
+      [...mailbox.running].some(isPlainWake) && mailbox.wokenAtMs >= (run.view.timers.next?.dueAtMs ?? 0);
+    if (!mailbox.hasFailingMessage && !isReplaying) this.resume(run);
+    if (!this.#turns.has(mailbox)) return;
+    const turns = [mailbox, ...this.#turns];
+    this.#turns.clear();
+    for (const each of turns) this.#turns.add(each);
   }
 
   /** Takes a message from the SDK, and returns its id. */
@@ -174,7 +209,10 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
     const mayWaitHere =
       hasWaited || mailbox.isBusy || message.failures > 0 || this.#turns.size < MAX_READY_RUNS / 2;
     mailbox.delayed.delete(message);
-    if (isDue && mayWaitHere && hosts.serves(mailbox.lane)) {
+    if (this.#isLeftToServices(mailbox, message)) {
+      mailbox.forget(message);
+    } else if (isDue && mayWaitHere && hosts.serves(mailbox.lane)) {
+      if (isPlainWake(message)) mailbox.wokenAtMs = Date.now();
       mailbox.ready.push(message);
       this.#turns.add(mailbox);
       this.#pumpSoon();
@@ -185,6 +223,11 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
       mailbox.delayed.add(message);
     }
     this.#review(mailbox);
+  }
+
+  #isLeftToServices({ run }: Mailbox, { dueAtMs, failures }: Message): boolean {
+    const wakeAtMs = this.leavesTimers && failures === 0 ? run.view.timers.next?.dueAtMs : undefined;
+    return wakeAtMs !== undefined && Date.now() < wakeAtMs && wakeAtMs <= dueAtMs;
   }
 
   /** Deferred, so that wakes from one tick fold into one delivery. */

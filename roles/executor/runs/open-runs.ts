@@ -35,7 +35,12 @@ function runOf(journal: Journal, view: RunView): OpenRun {
 }
 
 /** The runs in memory. A run is open while anyone holds it, and a little longer; a dormant one costs only disk. */
-export class OpenRuns extends EventEmitter<{ evicted: [runId: string] }> {
+export class OpenRuns extends EventEmitter<{
+  opened: [OpenRun];
+  /** Told in the tick of an append that sets or ends one of the run's timers. */
+  timers: [runId: string];
+  evicted: [runId: string];
+}> {
   readonly #node: Node;
   readonly #journals: Journals;
   /** A closed run without its payloads. Deleted ahead of any append, so one that exists is exact. */
@@ -111,7 +116,7 @@ export class OpenRuns extends EventEmitter<{ evicted: [runId: string] }> {
       if (existing) return { run: existing, created: false };
       const view = new RunView();
       const run = this.#admit(
-        await this.#journals.create(runId, genesis, (entry) => this.#record(view, entry)),
+        await this.#journals.create(runId, genesis, (entry) => this.#record(runId, view, entry)),
         view,
       );
       onCreate(run);
@@ -175,14 +180,16 @@ export class OpenRuns extends EventEmitter<{ evicted: [runId: string] }> {
       if (!isLoaded) return view.observe(entry);
       if (isSummarised) this.#summaries.delete(runId);
       isSummarised = false;
-      this.#record(view, entry);
+      this.#record(runId, view, entry);
     });
     isLoaded = true;
     return journal && this.#admit(journal, view);
   }
 
-  #record(view: RunView, entry: Entry): void {
+  #record(runId: string, view: RunView, entry: Entry): void {
+    const { changes } = view.timers;
     view.observe(entry);
+    if (view.timers.changes !== changes) this.emit('timers', runId);
     if (view.events.at(-1) === entry) this.#recorded.inc({ type: entry.op.type });
   }
 
@@ -193,6 +200,7 @@ export class OpenRuns extends EventEmitter<{ evicted: [runId: string] }> {
     const evict = (): unknown => this.#open.get(run.id)?.run === run && this.evict(run.id);
     if (journal.isLed) {
       journal.writer.onFenced = evict;
+      this.emit('opened', run);
       return run;
     }
     evict();

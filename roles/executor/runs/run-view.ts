@@ -1,5 +1,6 @@
 import { StreamRecords } from '../../../core/journal/stream-records.ts';
 import type { Entry, Operation } from '../../../core/protocol/entry.ts';
+import { RunTimers } from './run-timers.ts';
 
 export interface StepView {
   readonly call: Entry<'step.call'>;
@@ -43,6 +44,7 @@ export class RunView {
   readonly resumes = new Map<string, number>();
   /** When each open sleep ends. */
   readonly wakeTimes = new Map<string, number>();
+  readonly timers = new RunTimers();
   /** The message that runs each inline step whose outcome is not yet recorded. */
   readonly owners = new Map<string, string>();
   startedAtMs: number | undefined;
@@ -70,6 +72,7 @@ export class RunView {
     const { op } = entry;
     const atMs = entry.at.physicalMs;
     const slot = this.events.length + 1;
+    this.timers.observe(entry, this.end !== undefined);
     switch (op.type) {
       case 'run.start':
         this.#setAttributes(op.attributes, atMs);

@@ -79,7 +79,14 @@ export const handoff = (epoch: EpochId = EPOCH, by = LEADER): Basis => ({
 
 export function timeout(changes: Partial<Challenge> = {}, by = WITNESSES.slice(0, 2)) {
   const { executor, term, policy } = SIGNED.header;
-  const challenge = { circle: CIRCLE, executor, term, windowMs: policy.liveness.windowMs, ...changes };
+  const challenge = {
+    circle: CIRCLE,
+    executor,
+    term,
+    windowMs: policy.liveness.windowMs,
+    only: null,
+    ...changes,
+  };
   return { type: 'timeout', challenge, attestations: endorse(SILENCE, challenge, by) } satisfies Basis;
 }
 

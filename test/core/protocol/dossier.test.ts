@@ -6,10 +6,13 @@ import {
   type Credentials,
   ENDING,
   KEYRING,
+  NEXT_TIMER,
   sealOn,
   tenureIn,
+  timerOwedIn,
   WARRANT,
   withEnding,
+  withTimerNote,
 } from '../../../core/protocol/dossier.ts';
 import { MAX_STREAMS_PER_EPOCH, tenureOf } from '../../../core/protocol/epoch.ts';
 import { ROSTER } from '../../../core/protocol/roster.ts';
@@ -188,5 +191,35 @@ describe('a seal', () => {
 
   it('keeps the votes, and its first basis', () => {
     expect(sealOn(sealed, at.timeout(), THREE)).toEqual({ ...voted, sealed: handoff() });
+  });
+});
+
+describe('the note of the next timer', () => {
+  const timerAt = (dueAtMs: number) => ({ dueAtMs, handle: new Uint8Array(16) });
+  function note(length: number, dueAtMs: number | null, epoch = EPOCH, by = LEADER) {
+    const next = { epoch, length, timer: dueAtMs === null ? null : timerAt(dueAtMs) };
+    return { next, signer: by.publicKey, signature: NEXT_TIMER.sign(next, by) };
+  }
+  const owing = withTimerNote(voted, note(1, 500), CHAIN);
+
+  it('is replaced only by one for more blocks, once those are held', () => {
+    expect(timerOwedIn(owing)).toEqual(timerAt(500));
+    expect(withTimerNote(owing, note(1, 900), CHAIN)).toBe(owing);
+    expect(withTimerNote(owing, note(3, 900), CHAIN)).toBe(owing);
+    expect(timerOwedIn(withTimerNote(owing, note(2, null), CHAIN))).toBeNull();
+  });
+
+  it('is taken from nobody but the leader', () => {
+    const forged = coded('SIGNATURE_INVALID');
+    expect(() => withTimerNote(voted, note(2, 1, EPOCH, STANDBY), CHAIN)).toThrow(forged);
+    expect(() => withTimerNote(voted, note(2, 1, { ...EPOCH, epoch: 1 }), CHAIN)).toThrow(forged);
+    expect(() => withTimerNote(voted, { ...note(2, 1), next: note(2, 0).next }, CHAIN)).toThrow(forged);
+  });
+
+  it('binds a successor until it gives its own', () => {
+    const inherited = admit(owing, SECOND, CHAIN);
+    expect(timerOwedIn(inherited)).toEqual(timerAt(500));
+    const halted = withTimerNote(inherited, note(0, null, tenureIn(SECOND).id, STANDBY), CHAIN);
+    expect(timerOwedIn(withTimerNote(halted, note(2, 500), CHAIN))).toBeNull();
   });
 });

@@ -103,6 +103,7 @@ async function impersonate({ data }: Member, runId: string) {
         credentials: { ...dossier, keyring },
         pages: [{ page, warrant: null }],
         ending: null,
+        timerNote: null,
         wantsVote: true,
       };
       const receipts = await Promise.all(

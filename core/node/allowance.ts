@@ -1,0 +1,25 @@
+import type { Clock } from './clock.ts';
+
+/** A rate, of which up to one second's worth may be saved up. */
+export class Allowance {
+  perSecond: number;
+  readonly #clock: Clock;
+  #left: number;
+  #atMs: number;
+
+  constructor(clock: Clock, perSecond: number) {
+    this.#clock = clock;
+    this.perSecond = this.#left = perSecond;
+    this.#atMs = clock.monotonicMs();
+  }
+
+  /** Takes as many of `wanted` as there are, and says how many. */
+  take(wanted: number): number {
+    const nowMs = this.#clock.monotonicMs();
+    this.#left = Math.min(this.perSecond, this.#left + ((nowMs - this.#atMs) * this.perSecond) / 1000);
+    this.#atMs = nowMs;
+    const taken = Math.min(wanted, Math.floor(this.#left));
+    this.#left -= taken;
+    return taken;
+  }
+}

@@ -1,0 +1,204 @@
+import { X509Certificate } from 'node:crypto';
+import type { FastifyInstance } from 'fastify';
+import { z } from 'zod';
+import type { Seat } from '../../../core/coordination/seat.ts';
+import { MAX_WEBHOOK_URL_BYTES, STANDING, wakeTerms } from '../../../core/coordination/wake/calls.ts';
+import { serviceOf } from '../../../core/coordination/wake/desk.ts';
+import type { Keyholder } from '../../../core/keys/keyholder.ts';
+import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
+import { jsonBody, validate } from '../../../core/node/http.ts';
+import { parseOrigin } from '../../../core/node/network.ts';
+import { didYouMean } from '../../../core/node/suggest.ts';
+import { fromHex, toHex, toUtf8 } from '../../../core/protocol/bytes.ts';
+import { encode } from '../../../core/protocol/codec.ts';
+import { type Engagement, MAX_CA_BYTES, MAX_URL_BYTES } from '../../../core/protocol/engagement.ts';
+import { keyedDigest } from '../../../core/protocol/hash.ts';
+import { DAY_MS, dateOfDay, dayOf } from '../../../core/protocol/timer.ts';
+import { type Figures, figuresOf, NO_WAKES, TALLY_DAYS } from '../../../core/protocol/wake-receipt.ts';
+import { nameOfService, totalsOf } from '../wake/tallies.ts';
+
+const MAX_WAKE_SERVICES = 16;
+const MAX_HIRE_SECONDS = 3650 * 86_400;
+const ASK_DEADLINE_MS = 3000;
+
+export interface WakeRouteParts extends Pick<Seat, 'circle' | 'vendors' | 'liveness'> {
+  keyholder: Keyholder;
+}
+
+export interface Hired {
+  name: string;
+  url: string;
+  circle: string;
+  expiresAt: string;
+  /** With the secret that signs each call, in the form that libraries for Standard Webhooks take. */
+  webhook: { url: string; secret: string } | null;
+  /** What keeps it from doing all that it was hired for. */
+  problem: string | null;
+}
+
+export interface ServiceReport extends Figures {
+  name: string;
+  url: string;
+  state: 'ready' | 'impaired' | 'unreachable' | 'ended';
+  problem: string | null;
+  expiresAt: string | null;
+}
+
+export interface WakesReport {
+  since: string;
+  services: ServiceReport[];
+  /** The executors that did not answer, whose counts are therefore missing. */
+  uncounted: string[];
+}
+
+const isWebhookUrl = (text: string): boolean => {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  return (
+    url !== undefined &&
+    /^https?:$/.test(url.protocol) &&
+    !url.username &&
+    !url.password &&
+    url.href.length <= MAX_WEBHOOK_URL_BYTES
+  );
+};
+
+function isCertificate(text: string): boolean {
+  try {
+    return new X509Certificate(text).raw.length > 0 && !text.includes('PRIVATE KEY');
+  } catch {
+    return false;
+  }
+}
+
+const hireBody = z.strictObject({
+  name: z.string().regex(/^\w[\w.-]{0,63}$/, 'Use up to 64 letters, digits, dots and dashes'),
+  url: z
+    .string()
+    .max(MAX_URL_BYTES / 2)
+    .refine((text) => parseOrigin(text), 'Write it as https://HOST or http://HOST:PORT, with no path'),
+  key: z
+    .string()
+    .regex(/^[0-9a-f]{64}$/i, 'Give 64 hex digits')
+    .optional(),
+  ca: z.string().max(MAX_CA_BYTES).refine(isCertificate, 'Give certificates in PEM, and no key').optional(),
+  webhook: z.string().refine(isWebhookUrl, 'Give an http or https URL with no password in it').optional(),
+  expires_in_seconds: z
+    .int()
+    .min(1)
+    .max(MAX_HIRE_SECONDS, 'At most ten years')
+    .default(365 * 86_400),
+});
+const wakesQuery = z.strictObject({ days: z.coerce.number().int().min(1).max(TALLY_DAYS).default(30) });
+
+export function addWakeRoutes(server: FastifyInstance, parts: WakeRouteParts): void {
+  server.get('/v1/wakes', ({ query }) => compare(parts, validate(wakesQuery, query).days));
+  server.post('/v1/wakes', (request) => hire(parts, jsonBody(hireBody, request)));
+  server.delete<{ Params: { name: string } }>('/v1/wakes/:name', async ({ params: { name } }) => {
+    const { engagements } = parts.vendors;
+    const known = engagements.all.map(({ engagement }) => engagement).filter(({ role }) => role === 'wake');
+    const found = known.find((each) => each.name === name);
+    if (!found) {
+      const hint = didYouMean(
+        name,
+        known.map((each) => each.name),
+      );
+      throw new FreeholdError(
+        'REQUEST_INVALID',
+        `No wake service is hired as ${JSON.stringify(name)}.${hint}`,
+      );
+    }
+    await engagements.end(found);
+    return serviceOf(found);
+  });
+}
+
+/** A hire that the service does not accept is undone, so that a mistyped URL is not left to be dialled for a year. */
+async function hire(parts: WakeRouteParts, wanted: z.infer<typeof hireBody>): Promise<Hired> {
+  const { circle, vendors, keyholder, liveness } = parts;
+  const { name } = wanted;
+  const url = parseOrigin(wanted.url) as string;
+  const live = vendors.engagements.live('wake');
+  const [before, others] = [
+    live.find((each) => each.name === name),
+    live.filter((each) => each.name !== name),
+  ];
+  const twin = others.find(({ urls }) => urls.includes(url));
+  if (twin) throw new FreeholdError('CONFLICT', `${url} is hired already, as ${twin.name}.`);
+  if (others.length >= MAX_WAKE_SERVICES)
+    throw new FreeholdError(
+      'LIMIT_EXCEEDED',
+      `A circle hires at most ${MAX_WAKE_SERVICES} wake services at once.`,
+    );
+
+  // Derived, so that a renewal keeps it, and each service has its own.
+  const secret = keyedDigest('wake webhook', keyholder.wakeKey, toUtf8(nameOfService({ name, url })));
+  const webhook = wanted.webhook ? { url: new URL(wanted.webhook).href, secret } : null;
+  const engagement = await vendors.engagements.engage({
+    role: 'wake',
+    name,
+    urls: [url],
+    ca: wanted.ca ?? null,
+    vendor: wanted.key ? fromHex(wanted.key) : null,
+    terms: encode(wakeTerms, { graceMs: liveness.graceMs, webhook }),
+    expiresAtMs: Date.now() + wanted.expires_in_seconds * 1000,
+  });
+  const [contact] = await vendors.reach(engagement);
+  if (!contact?.peer) {
+    await (before ? vendors.engagements.engage(before) : vendors.engagements.end(engagement));
+    throw new FreeholdError('HIRE_FAILED', `${url} was not hired: ${contact?.problem}`);
+  }
+  return {
+    name,
+    url,
+    circle: toHex(circle.id),
+    expiresAt: new Date(engagement.expiresAtMs).toISOString(),
+    webhook: webhook && { url: webhook.url, secret: `whsec_${Buffer.from(secret).toString('base64')}` },
+    problem: (await standingOf(parts, engagement)).problem,
+  };
+}
+
+async function standingOf(
+  { vendors }: WakeRouteParts,
+  engagement: Engagement,
+): Promise<Pick<ServiceReport, 'state' | 'problem'>> {
+  const [contact] = vendors.contactsOf(engagement);
+  if (!contact?.peer) return { state: 'unreachable', problem: contact?.problem ?? null };
+  return vendors.ask(contact.peer, STANDING, {}, { deadlineMs: ASK_DEADLINE_MS, isAlone: true }).then(
+    (problem) => ({ state: problem ? 'impaired' : 'ready', problem }),
+    (error: unknown) => ({ state: 'unreachable', problem: messageOf(error) }),
+  );
+}
+
+/** The figures are the executors' own. A service is asked only how it stands. */
+async function compare(parts: WakeRouteParts, days: number): Promise<WakesReport> {
+  const { circle, vendors } = parts;
+  const firstDay = dayOf(Date.now() - (days - 1) * DAY_MS);
+  const uncounted: string[] = [];
+  const counted = await Promise.all(
+    circle.membersIn('executor').map((executor) =>
+      circle.ask(executor, 'tallies', firstDay, { deadlineMs: ASK_DEADLINE_MS }).catch(() => {
+        uncounted.push(circle.member(executor)?.name ?? executor);
+        return [];
+      }),
+    ),
+  );
+  const live = new Map(
+    vendors.engagements.live('wake').map((each) => [nameOfService(serviceOf(each)), each]),
+  );
+  const idle = [...live.values()].map((each) => ({ service: serviceOf(each), tally: NO_WAKES }));
+  const services = await Promise.all(
+    [...totalsOf([...idle, ...counted.flat()])].map(
+      async ([name, { service, tally }]): Promise<ServiceReport> => {
+        const engagement = live.get(name);
+        return {
+          ...service,
+          ...figuresOf(tally),
+          ...(engagement ? await standingOf(parts, engagement) : { state: 'ended', problem: null }),
+          expiresAt: engagement ? new Date(engagement.expiresAtMs).toISOString() : null,
+        };
+      },
+    ),
+  );
+  services.sort((a, b) => a.name.localeCompare(b.name) || a.url.localeCompare(b.url));
+  return { since: dateOfDay(firstDay), services, uncounted: uncounted.sort() };
+}
