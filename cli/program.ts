@@ -3,6 +3,7 @@ import { createRequire } from 'node:module';
 import { declareGatewayCommands } from './gateway-program.ts';
 import { duration, grammarOf, integer, runId, UNIT_MS } from './grammar.ts';
 import type { CommonOptions } from './output.ts';
+import { declareWakeCommands } from './wake-grammar.ts';
 
 // Commands are imported when they are run, so that a client starts without loading an executor.
 const serve = (): Promise<typeof import('./commands/serve.ts')> => import('./commands/serve.ts');
@@ -161,6 +162,7 @@ export function createProgram(): Command<[], CommonOptions> {
     .action(async (file, options) => (await evidence()).verify(file, options));
 
   declareGatewayCommands(grammar);
+  declareWakeCommands(grammar);
 
   program.command('blob').description('Share and fetch files over BitTorrent v2');
   command('blob hash', "Print a file's canonical infohash", 'scan.tar')

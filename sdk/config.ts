@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { hostPort, MAX_BOOTSTRAP_NODES } from '../core/node/network.ts';
 import { executorConfig } from '../roles/executor/config.ts';
 import { gatewaySettings } from '../roles/gateway/config.ts';
+import { wakeSettings } from '../roles/wake/config.ts';
 import { witnessSettings } from '../roles/witness/config.ts';
 
 const bootstrapSettings = z.strictObject({
@@ -15,6 +16,7 @@ const bootstrapSettings = z.strictObject({
 export const configFile = executorConfig.extend({
   witness: witnessSettings.prefault({}),
   gateway: gatewaySettings.prefault({}),
+  wake: wakeSettings.prefault({}),
   bootstrap: bootstrapSettings.prefault({}),
 });
 export type Config = z.infer<typeof configFile>;
