@@ -1,4 +1,4 @@
-// npm run bench [-- worlds|flatness|failover|gateway|blobs|crossover] [--json]
+// npm run bench [-- worlds|flatness|failover|gateway|blobs|crossover|wake] [--json]
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../cli/output.ts';
@@ -8,6 +8,7 @@ import { crossover } from './crossover.ts';
 import { failover } from './failover.ts';
 import { gateway } from './gateway.ts';
 import { median, type Report } from './report.ts';
+import { wake } from './wake/wake.ts';
 import type { Workload } from './workload.ts';
 
 const WARM_UPS = 2;
@@ -76,6 +77,7 @@ const SUITES = new Map(
     gateway,
     blobs,
     crossover,
+    wake,
   }),
 );
 const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });
