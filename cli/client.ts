@@ -17,6 +17,7 @@ export const RESTART_PATIENCE_MS = 60_000;
 const FIRST_PATIENCE_MS = 3000;
 const AWAY = new Set(['EXECUTOR_UNREACHABLE', 'SHUTTING_DOWN']);
 const MENDING = new Set(['NO_QUORUM', 'NOT_LEADER', 'PEER_UNREACHABLE', 'TIMED_OUT']);
+const STARTED_WITH = { executor: 'dev', 'wake service': 'wake' };
 
 export type ClientOptions = CommonOptions & { url?: string };
 
@@ -35,10 +36,12 @@ interface Call {
 /** The HTTP API of the node that `--url` or `--data` names. Every call that it makes is safe to repeat. */
 export class Client {
   readonly #target: Target;
+  readonly #role: keyof typeof STARTED_WITH;
   /** Whether the last call was sent without being answered, and so may have taken effect unseen. */
   isInDoubt = false;
 
-  constructor({ data, url }: ClientOptions) {
+  constructor({ data, url }: ClientOptions, role: keyof typeof STARTED_WITH = 'executor') {
+    this.#role = role;
     const { env } = process;
     // A --data on the command line outranks a URL in the environment.
     this.#target = {
@@ -81,7 +84,7 @@ export class Client {
     if (!address) {
       throw new FreeholdError(
         'EXECUTOR_UNREACHABLE',
-        `No executor is running on ${this.#target.data}. Start one with \`freehold dev\`, or name one with --data or --url.`,
+        `No ${this.#role} is running on ${this.#target.data}. Start one with \`freehold ${STARTED_WITH[this.#role]}\`, or name one with --data or --url.`,
       );
     }
     const url = new URL(address.url + path);
@@ -114,7 +117,7 @@ export class Client {
       const reason = error instanceof SyntaxError ? 'what answers there is not Freehold' : messageOf(error);
       throw new FreeholdError(
         'EXECUTOR_UNREACHABLE',
-        `The executor at ${url.origin} cannot be reached: ${reason}.`,
+        `The ${this.#role} at ${url.origin} cannot be reached: ${reason}.`,
       );
     } finally {
       answered.abort();

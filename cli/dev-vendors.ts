@@ -28,6 +28,12 @@ export const DEV_VENDORS: DevVendor[] = [
     start: async (...given) => (await import('../roles/gateway/index.ts')).start(...given),
     engage: grantEverything,
   },
+  {
+    role: 'wake',
+    names: ['wake-1', 'wake-2'],
+    start: async (node, config) => (await import('../roles/wake/index.ts')).start(node, config),
+    engage: ({ name, url }, circle) => circle.call('/v1/wakes', { body: { name, url } }),
+  },
 ];
 
 export async function engageVendors(processes: Process[], circle: Client, config: Config): Promise<void> {

@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { declareGatewayCommands } from './gateway-program.ts';
 import { duration, grammarOf, integer, runId, UNIT_MS } from './grammar.ts';
 import type { CommonOptions } from './output.ts';
-import { declareWakeCommands } from './wake-grammar.ts';
+import { declareWakeCommands } from './wake-program.ts';
 
 // Commands are imported when they are run, so that a client starts without loading an executor.
 const serve = (): Promise<typeof import('./commands/serve.ts')> => import('./commands/serve.ts');

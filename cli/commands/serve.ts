@@ -1,4 +1,4 @@
-import { dirname } from 'node:path';
+import { dirname, resolve } from 'node:path';
 import { collectDefaultMetrics } from 'prom-client';
 import { readMembership } from '../../core/keys/membership.ts';
 import { CONFIG_FILE, fileAmong, loadConfig } from '../../core/node/config.ts';
@@ -57,7 +57,13 @@ export async function configFor(
   };
   const sources = { file: options.config, search: [CONFIG_FILE], env: process.env, flags };
   const config = await loadConfig(runsGateway ? withSecretsSet : configFile, sources);
-  return { ...config, gateway: withFilesIn(dirname(fileAmong(sources) ?? '.'), config.gateway) };
+  const folder = dirname(fileAmong(sources) ?? '.');
+  const { customers_file: list } = config.wake;
+  return {
+    ...config,
+    gateway: withFilesIn(folder, config.gateway),
+    wake: { ...config.wake, customers_file: list && resolve(folder, list) },
+  };
 }
 
 export const workflowsRow = (workflows: string[] | undefined): string[] => [

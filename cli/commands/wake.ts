@@ -1,5 +1,7 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { readMembership } from '../../core/keys/membership.ts';
+import { dataPath } from '../../core/node/data-directory.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { parseJson, readText } from '../../core/node/user-text.ts';
 import { MAX_CA_BYTES } from '../../core/protocol/engagement.ts';
@@ -26,16 +28,20 @@ const problemsOf = (named: [string, string | null][]): string[] => {
   return lines.length > 0 ? ['', ...lines] : [];
 };
 
+/** `dev` keeps its wake services in directories within its own. */
+function vendorAt(options: ClientOptions): Client {
+  const root = dataPath(options.data, process.env);
+  const data = ['wake', 'wake-1']
+    .map((name) => join(root, name))
+    .find((path) => existsSync(join(path, 'keys')));
+  return new Client({ ...options, data: data ?? options.data }, 'wake service');
+}
+
 export async function serveWake(options: ServeOptions): Promise<void> {
   const { configFor, serve } = await import('./serve.ts');
   const config = await configFor('wake', options);
   const { start } = await import('../../roles/wake/index.ts');
   await serve('wake', config, options, async (node) => {
-    if (await readMembership(node.data.path))
-      throw new FreeholdError(
-        'USAGE',
-        `${node.data.path} belongs to a member of a circle. Choose another --data.`,
-      );
     const { url, key } = await start(node, config);
     return {
       url,
@@ -93,7 +99,7 @@ export async function wakes(options: ClientOptions & { days: number }): Promise<
 }
 
 export async function customers(options: ClientOptions): Promise<void> {
-  const answer = await new Client(options).call<{ customers: CustomerReport[] }>('/v1/customers');
+  const answer = await vendorAt(options).call<{ customers: CustomerReport[] }>('/v1/customers');
   const rows = answer.customers.map((each) => [
     each.circle.slice(0, 16),
     ...[each.executors, each.witnesses, each.wakesPerSecond, each.pending, each.backlog].map(String),
@@ -127,7 +133,7 @@ export async function statement(
   options: ClientOptions & { from?: string; to?: string; csv?: boolean },
 ): Promise<void> {
   if (options.csv && options.json) throw new FreeholdError('USAGE', 'Choose one of --csv and --json.');
-  const client = new Client(options);
+  const client = vendorAt(options);
   const query = { customer, from: options.from, to: options.to };
   if (options.csv) {
     const csv = await client.open('/v1/statement', { query: { ...query, format: 'csv' } });

@@ -8,6 +8,7 @@ import { type CommonOptions, print } from '../output.ts';
 import { Carrier } from './carrier.ts';
 import { fenceTheDeposed, formCircle } from './fencing.ts';
 import { PaymentApi } from './payment-api.ts';
+import { judgeTheRace } from './race.ts';
 import { examplePath, type Narrator, Stage, withinDeadline } from './stage.ts';
 
 const ORDER = { id: 'A-1042', customer: 'Marigold Tea Rooms', items: ['darjeeling', 'teapot', 'strainer'] };
@@ -68,9 +69,12 @@ async function loseTheHost(stage: Stage, carrier: Carrier, { say, check }: Narra
   say('\nApproving the order. Its next step calls a carrier, which does not answer.');
   await stage.run('hook', TOKEN, '{"approved":true}');
   await withinDeadline(carrier.firstRequest, 'The run never called the carrier.');
+  await judgeTheRace(stage, { say, check });
   const { executor } = await stage.run<RunReport>('inspect', runId);
   const host = stage.process(executor);
-  say(`In the middle of that step: kill -9 ${host.pid}, which is ${host.name}, and rm -r its data.`);
+  say(
+    `\nIn the middle of the carrier's step: kill -9 ${host.pid}, which is ${host.name}, and rm -r its data.`,
+  );
   process.kill(host.pid, 'SIGKILL');
   await rm(host.data, { recursive: true, maxRetries: 5 });
   const { status, result } = await stage.run<RunResult>('result', runId);
@@ -116,6 +120,11 @@ async function proveIt(
   check(
     `No argument, result or token can be read in the ${stored.length} stored files`,
     isReadable(runId) && ![ORDER.customer, 'shipped', TOKEN].some(isReadable),
+  );
+  const atVendor = await stage.storedFiles('wake-1');
+  check(
+    `wake-1 has its receipts on disk, and not even the run's id`,
+    atVendor.some((bytes) => bytes.includes('wake-1')) && !atVendor.some((bytes) => bytes.includes(runId)),
   );
   const verified = await stage.run<Verified>('verify', 'order.freehold', '--signer', executorKey);
   check(

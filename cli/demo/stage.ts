@@ -38,7 +38,11 @@ export class Stage {
     this.directory = directory;
     // The user's own settings must not point the demo at their data.
     const inherited = Object.entries(process.env).filter(([name]) => !/^(FREEHOLD|WORKFLOW)_/.test(name));
-    this.#env = { ...Object.fromEntries(inherited), FREEHOLD_DATA: join(directory, 'data') };
+    this.#env = {
+      ...Object.fromEntries(inherited),
+      FREEHOLD_DATA: join(directory, 'data'),
+      FREEHOLD_EXECUTOR_TIMERS: 'false',
+    };
   }
 
   static async create(): Promise<Stage> {
@@ -106,9 +110,9 @@ export class Stage {
     throw new FreeholdError('TIMED_OUT', `\`freehold ${args[0]}\` never showed what the demo waited for.`);
   }
 
-  /** The contents of every file in the data directory. */
-  async storedFiles(): Promise<Buffer[]> {
-    const entries = await readdir(join(this.directory, 'data'), { recursive: true, withFileTypes: true });
+  /** The contents of every file in the data directory, or in that of one process. */
+  async storedFiles(of = ''): Promise<Buffer[]> {
+    const entries = await readdir(join(this.directory, 'data', of), { recursive: true, withFileTypes: true });
     return Promise.all(
       entries.filter((entry) => entry.isFile()).map((entry) => readFile(join(entry.parentPath, entry.name))),
     );
