@@ -38,7 +38,7 @@ export async function boot(process: Process) {
     await executor.start();
     process.executor = executor;
   } else {
-    await serveAsWitness({
+    const { hearings } = await serveAsWitness({
       circle,
       archive,
       blobs: { hold: async () => undefined },
@@ -47,6 +47,7 @@ export async function boot(process: Process) {
       cooldownMs: LIVENESS_PROFILES.lan.cooldownMs,
       assertRoom: () => undefined,
     });
+    process.hearings = hearings;
   }
 }
 

@@ -67,6 +67,8 @@ export class Executor implements Heir {
     terms.put('term', (this.term = ((await terms.get('term')) ?? 0) + 1));
     this.archive.on('change', (now) => {
       if (now.last && this.process.isAlive) this.world.oracle.closed(now.last.succession);
+      if (now.sealed?.type === 'timeout' && now.sealed.challenge.only)
+        this.world.saw('seal for an overdue timer');
       if (this.standby.leads(now)) this.#wake(now.signed.header.runId);
     });
     await this.standby.start();

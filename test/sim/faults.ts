@@ -98,6 +98,19 @@ export const FAULTS: Record<string, Fault> = {
     });
   },
 
+  /** The model executor answers no summons, so the challenge is upheld against a writer that is at work. */
+  'timer is challenged': atWriter((executor, writer) => {
+    const { chance, timeline, machines } = executor.world;
+    const timer = { dueAtMs: 0, handle: chance.bytes(16) };
+    for (const machine of machines.filter(({ role }) => role === 'witness'))
+      for (const inMs of [chance.between(0, 150), chance.between(150, 1500)])
+        timeline.after(
+          inMs,
+          () => machine.process?.isRunning && void machine.process.hearings?.challenge(timer),
+        );
+    return writer.owe(timer);
+  }),
+
   handoff: atWriter((executor, writer) => executor.handOver(writer)),
 
   fork: atWriter((executor, writer) => {

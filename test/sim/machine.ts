@@ -6,6 +6,7 @@ import type { Enrolment } from '../../core/protocol/enrolment.ts';
 import type { Role } from '../../core/protocol/roster.ts';
 import { type KeyPair, keyPairFromSeed } from '../../core/protocol/signature.ts';
 import { Drive } from './disk.ts';
+import type { Hearings } from '../../roles/witness/wake/hearings.ts';
 import type { Executor } from './executor.ts';
 import type { World } from './world.ts';
 
@@ -22,6 +23,7 @@ export class Process {
   doom: { point: CrashPoint; downMs: number } | undefined;
   circle: Circle | undefined;
   executor: Executor | undefined;
+  hearings: Hearings | undefined;
 
   constructor(machine: Machine) {
     const { timeline, chance } = machine.world;

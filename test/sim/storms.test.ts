@@ -18,6 +18,7 @@ const COVERAGE = [
   ...['handoff', 'fork', 'timeout'].map((basis) => `closure by ${basis}`),
   ...['sealed', 'conflict', 'other epoch'].map((reason) => `head refused: ${reason}`),
   'rival headers',
+  'seal for an overdue timer',
   'append after being fenced',
   'race for an epoch lost',
   ...['current epoch', 'quorum of seals', 'signed heads'].map((gate) => `event refused: ${gate}`),

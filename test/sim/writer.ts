@@ -7,6 +7,7 @@ import { digest } from '../../core/protocol/hash.ts';
 import type { AckLevel } from '../../core/protocol/manifest.ts';
 import type { Page } from '../../core/protocol/page.ts';
 import { type KeyPair, keyPairFromSeed } from '../../core/protocol/signature.ts';
+import type { Timer } from '../../core/protocol/timer.ts';
 import { type Lines, pageOf } from './core.ts';
 import type { Executor } from './executor.ts';
 import { blockOf, has, type Run } from './run.ts';
@@ -74,6 +75,13 @@ export class Writer {
     const history = [...this.#past, ...this.journal.stored];
     await this.#reach(SURVIVABLE);
     return has(history, 'hook') && !has(history, 'dispose') ? 'holds' : 'gone';
+  }
+
+  /** Tells the witnesses of a timer, which it never serves. */
+  async owe(timer: Timer) {
+    await this.#opened;
+    this.#lead.owes(this.journal.stored.length, timer);
+    await this.#reach(SURVIVABLE);
   }
 
   /** Stops writing, as before a handoff. */
