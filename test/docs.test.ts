@@ -65,8 +65,12 @@ test('every command is listed', () => {
 test('every metric is listed', async () => {
   const circle = new RealCircle();
   onTestFinished(() => circle.close());
-  const [founder, gateway] = await Promise.all([circle.form(1), serve(circle.shell, ['gateway'])]);
-  const members = [founder, circle.at(circle.witnesses[0]!), gateway];
+  const [founder, gateway, wake] = await Promise.all([
+    circle.form(1),
+    serve(circle.shell, ['gateway']),
+    serve(circle.shell, ['wake', '--data', 'wake']),
+  ]);
+  const members = [founder, circle.at(circle.witnesses[0]!), gateway, wake];
   const pages = await Promise.all(members.map(async (member) => (await member.fetch('/metrics')).text()));
   const served = [...new Set(pages.join('').match(/(?<=^# TYPE )freehold_\w+/gm))];
   expect(namesUnder('Metric', 'docs/operations.md')).toEqual(served.sort());

@@ -69,7 +69,7 @@ async function openCustomer(
   const [horizons, tallies] = [await Horizons.open(disk), await Tallies.open(circle)];
   const served = new Map<string, Timer>();
 
-  const desk = new Desk(vendors, systemClock);
+  const desk = new Desk(vendors, circle);
   desk.serveListing(AHEAD, (stretch) => horizons.read(stretch));
   desk.serveListing(OVERDUE, (stretch) => horizons.read(stretch));
   desk.serve(

@@ -22,4 +22,14 @@ export class Allowance {
     this.#left -= taken;
     return taken;
   }
+
+  takeAll(wanted: number): boolean {
+    const taken = this.take(wanted);
+    if (taken < wanted) this.refund(taken);
+    return taken === wanted;
+  }
+
+  refund(count: number): void {
+    this.#left += count;
+  }
 }

@@ -49,7 +49,6 @@ export class Account {
   /** How far the horizon has been read. Undefined starts again from now. */
   #cursor: { after: Timer } | undefined;
   #laterAtMs = Infinity;
-  #checked: Promise<void> = Promise.resolve();
 
   constructor(contract: Contract, shareOfMemory: () => number) {
     const { customer, clock } = contract;
@@ -94,7 +93,7 @@ export class Account {
   }
 
   async standing(): Promise<string | null> {
-    await this.#checked;
+    await this.#webhook.checks.latest;
     return this.contract.problem;
   }
 
@@ -102,7 +101,7 @@ export class Account {
   takeNews(from: PeerId, { timers, laterAtMs }: Infer<typeof NEWS.request>): void {
     const { customer, clock } = this.contract;
     const cost = NEWS_CALL_COST + timers.length;
-    if (customer.member(from)?.role !== 'executor' || this.#news.take(cost) < cost)
+    if (customer.member(from)?.role !== 'executor' || !this.#news.takeAll(cost))
       throw new FreeholdError('LIMIT_EXCEEDED', 'This is more news than the service takes from that member.');
     const nearMs = clock.wallMs() + 2 * NEWS_MS;
     for (const timer of timers.filter(({ dueAtMs }) => dueAtMs <= nearMs).slice(0, Math.max(0, this.#room)))
@@ -134,7 +133,7 @@ export class Account {
 
   /** A link has come or gone, and news may have been lost with it. */
   readonly #review = (): void => {
-    if (this.contract.renew()) this.#checked = this.#webhook.check();
+    if (this.contract.renew()) void this.#webhook.checks.request();
     this.#cursor = undefined;
     this.#arrears.sweepNow();
     this.#reads.within(0);

@@ -7,7 +7,7 @@ import {
 import { messageOf } from '../../core/node/errors.ts';
 import { Pacer } from '../../core/node/pacer.ts';
 import type { PeerId } from '../../core/node/peers.ts';
-import { toHex } from '../../core/protocol/bytes.ts';
+import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
 import { DAY_MS, type Timer } from '../../core/protocol/timer.ts';
 import type { Bell } from './bell.ts';
 import type { Contract } from './contract.ts';
@@ -83,13 +83,21 @@ export class Arrears {
 
   async #sweep(): Promise<number> {
     const { contract, webhook } = this.#parts;
-    const { clock, terms } = contract;
+    const { customer, clock, terms } = contract;
     const beganAtMs = this.#pass?.beganAtMs ?? clock.monotonicMs();
     const isFirstPage = !this.#pass;
     if (!this.#parts.hasRoom()) return MIN_PAUSE_MS;
     const { timers, next, fault } = await this.#listings.read(this.#pass?.after ?? null, clock.wallMs());
     contract.report('arrears', fault);
     this.#pass = next ? { after: next, beganAtMs } : undefined;
+    // What has been served elsewhere is let go, or an executor that never returns would leave a backlog for ever.
+    for (const executor of isFirstPage
+      ? customer.roster.members.filter(({ role }) => role === 'executor')
+      : []) {
+      const bell = this.#parts.bellOf(toHex(executor.key));
+      if (!bell.isLinked)
+        bell.keepForReturn(timers.filter((timer) => sameBytes(timer.executor, executor.key)));
+    }
     if (isFirstPage && timers.length === 0) {
       webhook.rest();
       return IDLE_MS;
@@ -110,7 +118,7 @@ export class Arrears {
     for (const timer of timers) {
       const bell = this.#parts.bellOf(toHex(timer.executor));
       const [overdueMs, hasAnswered] = [nowMs - timer.dueAtMs, bell.hasAnswered(timer)];
-      if (!hasAnswered) bell.add(timer);
+      if (!hasAnswered && bell.isLinked) bell.add(timer);
       if (bell.isSilent ? overdueMs >= terms.graceMs : hasAnswered && overdueMs >= this.#patienceMs)
         unserved.push(timer);
       // A standby that is running gets its chance first.

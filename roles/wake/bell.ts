@@ -5,8 +5,9 @@ import { nameOfTimer, type Timer } from '../../core/protocol/timer.ts';
 import { MAX_WAKES_PER_RING } from '../../core/protocol/wake-receipt.ts';
 import type { Contract } from './contract.ts';
 
-/** What falls due while these are out shares the next call. */
+/** What falls due while these are out, or within the gap, shares the next call. */
 const RINGS_AT_ONCE = 8;
+const MIN_GAP_MS = 2;
 const RING_DEADLINE_MS = 3000;
 /** An answered timer that is still listed is rung again after this long. */
 const RING_AGAIN_MS = 5000;
@@ -39,7 +40,10 @@ export class Bell {
   readonly #held = new Set<string>();
   /** When each timer was last answered, oldest first. */
   readonly #answered = new Map<string, number>();
+  /** Some timers that fell due while the executor was away, so that it can countersign them when it is back. */
+  #kept: Timer[] = [];
   #calls = 0;
+  #rungAtMs = -Infinity;
   #hasFailed = false;
   #isClosed = false;
   #napsUntilMs = Infinity;
@@ -52,20 +56,28 @@ export class Bell {
   }
 
   get size(): number {
-    return this.#held.size;
+    return this.#held.size + this.#kept.length;
   }
 
   /** The timers that are due, and have no answer yet. */
   get backlog(): number {
-    return this.#held.size - this.#queue.length + this.#countUntil(this.#contract.clock.wallMs());
+    return this.size - this.#queue.length + this.#countUntil(this.#contract.clock.wallMs());
   }
 
   get nextAtMs(): number {
+    return Math.min(this.#firstAtMs, this.#kept[0]?.dueAtMs ?? Infinity);
+  }
+
+  get #firstAtMs(): number {
     return this.#queue[0]?.atMs ?? Infinity;
   }
 
+  get isLinked(): boolean {
+    return this.#contract.customer.linked.has(this.#executor);
+  }
+
   get isSilent(): boolean {
-    return this.#hasFailed || !this.#contract.customer.linked.has(this.#executor);
+    return this.#hasFailed || !this.isLinked;
   }
 
   hasAnswered(timer: Timer): boolean {
@@ -83,8 +95,15 @@ export class Bell {
     this.#enqueue({ atMs: dueAtMs, name, timer });
   }
 
+  /** Replaces those that were kept. The witnesses remember all the others. */
+  keepForReturn(timers: Timer[]): void {
+    this.#kept = timers.slice(0, MAX_WAKES_PER_RING);
+  }
+
   /** Call when the executor may have come or gone. */
   review(): void {
+    this.#hasFailed = false;
+    if (this.isLinked) for (const timer of this.#kept.splice(0)) this.add(timer);
     this.#napUntil(0);
   }
 
@@ -119,19 +138,20 @@ export class Bell {
   /** One call to a turn of the event loop, so that customers with much to do take turns with the rest. */
   #look(): void {
     const contract = this.#contract;
-    const { customer, clock, allowance } = contract;
+    const { clock, allowance } = contract;
     const nowMs = clock.wallMs();
     const due = this.#countUntil(nowMs);
     this.#napsUntilMs = Infinity;
-    if (due > 0 && !customer.linked.has(this.#executor)) {
-      // The last few are kept for its return. The witnesses remember the others.
-      for (const { name } of this.#queue.splice(0, Math.max(0, due - MAX_WAKES_PER_RING)))
-        this.#held.delete(name);
+    if (due > 0 && !this.isLinked) {
+      const entries = this.#queue.splice(0, due);
+      for (const { name } of entries) this.#held.delete(name);
+      this.keepForReturn([...this.#kept, ...entries.map(({ timer }) => timer)]);
       this.#events.onSilence();
-      return this.#napUntil(this.#queue[Math.min(due, MAX_WAKES_PER_RING)]?.atMs ?? Infinity);
+      return this.#napUntil(this.#firstAtMs);
     }
-    if (due === 0) return this.#napUntil(this.nextAtMs);
+    if (due === 0) return this.#napUntil(this.#firstAtMs);
     if (this.#calls === RINGS_AT_ONCE) return;
+    if (clock.monotonicMs() < this.#rungAtMs + MIN_GAP_MS) return this.#napUntil(nowMs + 1);
 
     const wanted = Math.min(due, MAX_WAKES_PER_RING);
     const allowed = allowance.take(wanted);
@@ -142,13 +162,14 @@ export class Bell {
         : null,
     );
     if (allowed > 0) void this.#ring(this.#queue.splice(0, allowed));
-    this.#napUntil(allowed < wanted ? nowMs + QUOTA_NAP_MS : this.nextAtMs);
+    this.#napUntil(allowed < wanted ? nowMs + QUOTA_NAP_MS : this.#firstAtMs);
   }
 
   async #ring(entries: Entry[]): Promise<void> {
     const { customer, vendor } = this.#contract;
     const timers = entries.map(({ timer }) => timer);
     this.#calls++;
+    this.#rungAtMs = customer.clock.monotonicMs();
     const answer = await customer
       .ask(this.#executor, RING, timers, { deadlineMs: RING_DEADLINE_MS, isAlone: true })
       .catch((error: unknown) =>
@@ -159,7 +180,7 @@ export class Bell {
     for (const [index, entry] of entries.entries())
       this.#settle(entry, this.#hasFailed ? undefined : answer?.outcomes[index]);
     if (answer?.receipt) vendor.book.take(this.#contract, this.#executor, [answer.receipt]);
-    this.#napUntil(this.nextAtMs);
+    this.#napUntil(this.#firstAtMs);
     if (this.#hasFailed) this.#events.onSilence();
     else this.#events.onAnswer();
   }

@@ -9,7 +9,7 @@ import { CustomerList } from './customer-list.ts';
 import { WakeMetrics } from './metrics.ts';
 import { ReceiptBook } from './receipt-book.ts';
 import { addRoutes } from './routes.ts';
-import { type Resolver, systemResolver, WebhookTargets } from './webhook-targets.ts';
+import { dnsResolver, type Resolver, WebhookTargets } from './webhook-targets.ts';
 
 export interface WakeService {
   url: string;
@@ -21,7 +21,7 @@ export interface WakeService {
 export async function start(
   node: Node,
   { network, wake: settings }: WakeConfig,
-  resolver: Resolver = systemResolver,
+  resolver: Resolver = dnsResolver(),
 ): Promise<WakeService> {
   if (network !== 'public' && settings.webhook_networks.includes('public'))
     throw new FreeholdError(

@@ -1,5 +1,10 @@
 import type { Call } from '../../core/coordination/vendors/calls.ts';
-import { type Listing, MAX_TIMERS_PER_READ, type Stretch } from '../../core/coordination/wake/calls.ts';
+import {
+  type Listing,
+  MAX_TIMERS_PER_READ,
+  type Stretch,
+  TIMERS_PER_SECOND,
+} from '../../core/coordination/wake/calls.ts';
 import { pause } from '../../core/node/clock.ts';
 import { FreeholdError, messageOf } from '../../core/node/errors.ts';
 import type { PeerId } from '../../core/node/peers.ts';
@@ -44,7 +49,7 @@ export class Listings {
     await new Promise<void>((resolve) => {
       const ask = async (holder: PeerId): Promise<void> => {
         try {
-          answers.push(await this.#ask(holder, stretch));
+          answers.push(await this.#ask(holder, stretch, holders.length));
           if (answers.length === finalityQuorum(customer.voters.length)) resolve();
         } catch (error) {
           const { code } = FreeholdError.from(error);
@@ -62,13 +67,15 @@ export class Listings {
     return { ...merged, fault: merged.fault ?? fault };
   }
 
-  async #ask(holder: PeerId, stretch: Stretch): Promise<Listing> {
+  async #ask(holder: PeerId, stretch: Stretch, holders: number): Promise<Listing> {
     const { customer, clock, allowance } = this.#contract;
     const listing = await customer.ask(holder, this.#call, stretch, {
       deadlineMs: READ_DEADLINE_MS,
       isAlone: true,
     });
-    const costMs = (1000 * listing.timers.length) / (READS_PER_WAKE * allowance.perSecond);
+    // Within the customer's quota, and well within what each of its members allows.
+    const perSecond = Math.min(READS_PER_WAKE * allowance.perSecond, (holders * TIMERS_PER_SECOND * 3) / 4);
+    const costMs = (1000 * listing.timers.length) / perSecond;
     this.#notBeforeMs = Math.max(this.#notBeforeMs, clock.monotonicMs()) + costMs;
 
     const malformed = (why: string): FreeholdError => new FreeholdError('ENCODING_INVALID', why);

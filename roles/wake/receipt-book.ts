@@ -3,7 +3,7 @@
 import { mkdir, readdir, readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { systemClock } from '../../core/node/clock.ts';
-import { writeDurably } from '../../core/node/durable-file.ts';
+import { TEMPORARY_SUFFIX, writeDurably } from '../../core/node/durable-file.ts';
 import { codeOf, FreeholdError, messageOf } from '../../core/node/errors.ts';
 import type { Node } from '../../core/node/node.ts';
 import { Pacer } from '../../core/node/pacer.ts';
@@ -11,7 +11,7 @@ import type { PeerId } from '../../core/node/peers.ts';
 import { Rounds } from '../../core/node/rounds.ts';
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
 import { type Codec, decode, encode, list, versioned } from '../../core/protocol/codec.ts';
-import { type CertifiedRoster, rosterChain } from '../../core/protocol/roster.ts';
+import { type CertifiedRoster, keysOf, rosterChain } from '../../core/protocol/roster.ts';
 import { dateOfDay, dayOf } from '../../core/protocol/timer.ts';
 import {
   signedReceipt,
@@ -38,6 +38,11 @@ interface Unwritten {
 
 export const slotOfReceipt = ({ receipt: { day, executor, service } }: SignedReceipt): string =>
   `${day} ${toHex(executor)} ${service.name} ${service.url}`;
+
+function executorsIn(rosters: CertifiedRoster[]): string[] {
+  const roster = rosters.at(-1)?.roster;
+  return roster ? keysOf(roster, 'executor').map(toHex) : [];
+}
 
 function keepLater(day: Day, shown: SignedReceipt): void {
   const held = day.get(slotOfReceipt(shown));
@@ -128,13 +133,16 @@ export class ReceiptBook {
       try {
         this.#node.health.assertRoom();
         const folder = join(this.#root, circle);
-        await this.#update(join(folder, ROSTERS_FILE), rostersFile, (held) =>
-          rosters.length > held.length ? rosters : held,
+        // A customer can come back with another chain of rosters, which must not void what it has signed.
+        const kept = await this.#update(join(folder, ROSTERS_FILE), rostersFile, (held) =>
+          executorsIn(held).every((key) => executorsIn(rosters).includes(key)) ? rosters : held,
         );
+        const isBacked = ({ receipt }: SignedReceipt): boolean =>
+          executorsIn(kept).includes(toHex(receipt.executor));
         for (const [day, fresh] of days) {
           await this.#update(join(folder, dateOfDay(day)), dayFile, (held) => {
             const merged: Day = new Map();
-            for (const each of [...held, ...fresh.values()]) keepLater(merged, each);
+            for (const each of [...held, ...[...fresh.values()].filter(isBacked)]) keepLater(merged, each);
             return [...merged.values()];
           });
         }
@@ -149,14 +157,15 @@ export class ReceiptBook {
   }
 
   /** A damaged file is written anew. One of another format is not, since a later release may need it. */
-  async #update<T>(file: string, codec: Codec<T[]>, change: (held: T[]) => T[]): Promise<void> {
+  async #update<T>(file: string, codec: Codec<T[]>, change: (held: T[]) => T[]): Promise<T[]> {
     const held = await readList(file, codec).catch((error: unknown) =>
       codeOf(error) === 'DATA_INVALID' ? [] : Promise.reject(error as Error),
     );
-    const next = encode(codec, change(held));
-    if (sameBytes(next, encode(codec, held))) return;
+    const next = change(held);
+    if (sameBytes(encode(codec, next), encode(codec, held))) return next;
     await mkdir(dirname(file), { recursive: true, mode: 0o700 });
-    await writeDurably(file, next, `${file}.partial`);
+    await writeDurably(file, encode(codec, next), file + TEMPORARY_SUFFIX);
+    return next;
   }
 }
 

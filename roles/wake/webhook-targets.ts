@@ -1,5 +1,5 @@
 // A customer names its webhook, and the vendor's machine dials it. So the vendor says where that may be.
-import { lookup } from 'node:dns/promises';
+import { Resolver as Dns } from 'node:dns/promises';
 import { BlockList, isIP } from 'node:net';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { hostOf, mayDial, type Network } from '../../core/node/network.ts';
@@ -7,8 +7,14 @@ import { hostOf, mayDial, type Network } from '../../core/node/network.ts';
 export type Resolver = (host: string) => Promise<string[]>;
 type Subnet = [address: string, prefix: number, family: 'ipv4' | 'ipv6'];
 
-export const systemResolver: Resolver = async (host) =>
-  (await lookup(host, { all: true, verbatim: false })).map(({ address }) => address);
+/** Not the system's resolver, whose few threads one customer's slow name server could keep from all the others. */
+export function dnsResolver(dns = new Dns({ timeout: 2000, tries: 2 })): Resolver {
+  return async (host) => {
+    if (host === 'localhost') return ['127.0.0.1'];
+    const answers = await Promise.allSettled([dns.resolve4(host), dns.resolve6(host)]);
+    return answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : []));
+  };
+}
 
 /** An address alone is a network of one. */
 export function parseSubnet(text: string): Subnet | undefined {

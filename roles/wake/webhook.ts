@@ -4,6 +4,7 @@ import { request as httpsRequest } from 'node:https';
 import type { WakeTerms } from '../../core/coordination/wake/calls.ts';
 import { codeOf, FreeholdError, messageOf } from '../../core/node/errors.ts';
 import { lookupAs } from '../../core/node/network.ts';
+import { Rounds } from '../../core/node/rounds.ts';
 import type { Contract } from './contract.ts';
 
 const DEADLINE_MS = 10_000;
@@ -15,6 +16,11 @@ type Target = NonNullable<WakeTerms['webhook']>;
 
 /** Asks a customer's platform to start an executor. Calls are signed as Standard Webhooks prescribes. */
 export class Webhook {
+  /** Tells the customer at once of a target that would be refused when it is needed. A round never rejects. */
+  readonly checks = new Rounds(async () => {
+    const { webhook } = this.#contract.terms;
+    this.#contract.report('webhook', webhook && (await this.#addressOf(webhook).then(() => null, messageOf)));
+  });
   readonly #contract: Contract;
   #pauseMs = FIRST_PAUSE_MS;
   #notBeforeMs = 0;
@@ -22,14 +28,6 @@ export class Webhook {
 
   constructor(contract: Contract) {
     this.#contract = contract;
-  }
-
-  /** Tells the customer at once of a target that would be refused when it is needed. Never rejects. */
-  async check(): Promise<void> {
-    const { terms, vendor } = this.#contract;
-    const refusal =
-      terms.webhook && (await this.#addressOf(terms.webhook, vendor.targets).then(() => null, messageOf));
-    this.#contract.report('webhook', refusal);
   }
 
   /** Call for as long as a due timer has no executor. */
@@ -60,15 +58,16 @@ export class Webhook {
     this.#pauseMs = FIRST_PAUSE_MS;
   }
 
-  async #addressOf({ url }: Target, targets: Contract['vendor']['targets']): Promise<string> {
+  async #addressOf({ url }: Target): Promise<string> {
+    const { targets } = this.#contract.vendor;
     if (URL.canParse(url) && /^https?:$/.test(new URL(url).protocol)) return targets.addressOf(new URL(url));
     throw new FreeholdError('REQUEST_INVALID', 'The webhook is not an http or https URL.');
   }
 
   /** It follows no redirect and reads no body. The URL may hold a secret, so no error repeats it. */
   async #post(target: Target, body: string): Promise<void> {
-    const { vendor, clock } = this.#contract;
-    const address = await this.#addressOf(target, vendor.targets);
+    const { clock } = this.#contract;
+    const address = await this.#addressOf(target);
     const [id, seconds] = [`msg_${randomUUID()}`, Math.floor(clock.wallMs() / 1000)];
     const tag = createHmac('sha256', target.secret).update(`${id}.${seconds}.${body}`).digest('base64');
     const options = {

@@ -20,6 +20,8 @@ export const MAX_TIMERS_PER_READ = 1024;
 export const MAX_CHALLENGES_PER_CALL = 16;
 export const MAX_WEBHOOK_URL_BYTES = 2048;
 export const MAX_PROBLEM_LENGTH = 300;
+/** What a member lets one service ask of it in a second, for each kind of call. */
+export const TIMERS_PER_SECOND = 5000;
 /** How far ahead a service reads. */
 export const LOOKAHEAD_MS = 10_000;
 /** A timer that is set for sooner than this may be in a stretch that has been read, so the executor sends it. */

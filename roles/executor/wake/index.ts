@@ -16,7 +16,8 @@ import { Shelving } from '../../../core/coordination/wake/shelving.ts';
 import { Horizons } from '../../../core/journal/horizon/horizons.ts';
 import type { Keyholder } from '../../../core/keys/keyholder.ts';
 import type { Node } from '../../../core/node/node.ts';
-import type { Timer } from '../../../core/protocol/timer.ts';
+import { dayOf, type Timer } from '../../../core/protocol/timer.ts';
+import { TALLY_DAYS } from '../../../core/protocol/wake-receipt.ts';
 import type { ExecutorSettings } from '../config.ts';
 import type { Scheduler } from '../queue/scheduler.ts';
 import type { OpenRuns } from '../runs/open-runs.ts';
@@ -28,8 +29,7 @@ import { Timetable } from './timetable.ts';
 /** How long a stopping executor goes on publishing. The witnesses' notes cover what is left. */
 const FLUSH_PATIENCE_MS = 3000;
 /** As much of a service's allowance as reading so many timers. */
-const RING_COST = 4;
-const RECEIPTS_COST = 2048;
+const RECEIPT_COST = 8;
 
 export interface WakeParts extends Pick<Seat, 'circle' | 'archive' | 'vendors' | 'liveness'> {
   node: Node;
@@ -59,15 +59,15 @@ export async function prepareWaking(parts: WakeParts, options: { rebuild: boolea
     sendNews(parts, added);
   });
 
-  const desk = new Desk(vendors, circle.clock);
+  const desk = new Desk(vendors, circle);
   desk.serve(
     RING,
-    (timers) => RING_COST * timers.length,
+    (timers) => timers.length,
     (timers, from) => rings.ring(timers, from),
   );
   desk.serve(
     RECEIPTS,
-    () => RECEIPTS_COST,
+    (firstDay) => RECEIPT_COST * Math.min(Math.max(dayOf(Date.now()) - firstDay, 0) + 2, TALLY_DAYS),
     (firstDay, from) => tallies.receiptsFor(serviceOf(from), firstDay),
   );
   // Asked only while the circle has no witnesses, and so no run can have moved.

@@ -27,7 +27,7 @@ export async function serveWakeServices({
   const horizons = await Horizons.open(circle.disk);
   keepShelves(circle, horizons, () => health.assertRoom());
 
-  const desk = new Desk(vendors, circle.clock);
+  const desk = new Desk(vendors, circle);
   desk.serveListing(AHEAD, (stretch) => horizons.read(stretch));
   desk.serveListing(OVERDUE, async (stretch) => {
     fitness.assertFit();

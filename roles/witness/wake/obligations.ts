@@ -24,7 +24,7 @@ export class Obligations {
     this.#table = disk.table('obligations', obligation);
     archive.on('change', (now, before) => {
       const [was, is] = [before ? timerOwedIn(before) : null, timerOwedIn(now)];
-      if (sameTimer(was, is) && now.last === before?.last) return;
+      if (sameTimer(was, is) && (!is || now.last === before?.last)) return;
       const { id, executor } = tenureIn(now);
       if (was) this.#table.delete(nameOfTimer(was));
       if (is) this.#table.put(nameOfTimer(is), { ...is, runId: id.runId, executor });

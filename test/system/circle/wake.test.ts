@@ -131,6 +131,20 @@ it('wakes each run exactly once, with two services, with either killed, and with
   expect(circle.errors()).toEqual([]);
 });
 
+it('ends a sleep beside a step that outlasts it, and leaves the run where it is', async () => {
+  const api = await upstream('middle');
+  const [a] = await circle.executors(OFF);
+  await hire('north', a);
+  const runId = await a.start('journey', api.url, 'beside');
+  await api.reached('middle');
+  await until(async () => (await a.inspect(runId)).sleeps.length === 0);
+  api.release('middle');
+  await a.call('/v1/hooks', { token: 'beside', payload: 'done' });
+  await a.result(runId);
+  expect(await a.inspect(runId)).toMatchObject({ status: 'completed', epoch: 0 });
+  expect(api.names()).toEqual(['middle']);
+});
+
 it('moves an overdue run, and no other, from a leader that answers and has no slot for it', async () => {
   const api = await upstream('hog');
   const [a, b] = await circle.executors({ ...OFF, FREEHOLD_EXECUTOR_CONCURRENCY: '1' }, OFF);
@@ -169,6 +183,7 @@ it("fails a dead leader's runs over on a challenge, and its successor publishes 
     successions: [{ executor: b.name, basis: 'timeout' }],
   });
   expect(await hearings()).toBeGreaterThan(before);
+  await expect.poll(() => metricAt(hired.get('north')!, 'freehold_wake_backlog')).toBe(0);
   expect(circle.errors()).toEqual([]);
 });
 
@@ -179,6 +194,7 @@ it('has the webhook start an executor when all are stopped, though the service h
   expect(problem).toBeNull();
   const runId = await a.start('napper', api.url, 'woken', 5000);
   await asleep(a, runId);
+  const before = (await figuresAt(a)).north!.delivered;
   await circle.kill(a);
   await replace('north');
 
@@ -192,6 +208,7 @@ it('has the webhook start an executor when all are stopped, though the service h
   const again = await circle.launch(a, OFF);
   expect(await again.result(runId)).toMatchObject({ status: 'completed', result: 'woken' });
   expect(api.names()).toEqual(['woken']);
+  await expect.poll(() => figuresAt(again)).toMatchObject({ north: { delivered: before + 1 } });
   expect((await circle.ask(again, 'wake', 'fire', 'north')).code).toBe(0);
   expect(circle.errors()).toEqual([]);
 });
