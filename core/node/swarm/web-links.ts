@@ -52,8 +52,12 @@ export class WebLinks implements Peers, Tunnels {
   /** Takes over a socket that this node opened. `check` throws to turn down whoever answers. */
   async join(socket: WebSocket, check: (peer: PeerId) => void): Promise<PeerId> {
     const session = this.#secure(socket, true);
-    const deadline = setTimeout(() => socket.terminate(), SILENCE_MS).unref();
+    // Noise takes the end of its stream for a half-close, and would wait for the rest of the handshake for ever.
+    const giveUp = (): void => void session.destroy();
+    const deadline = setTimeout(giveUp, SILENCE_MS).unref();
+    socket.once('close', giveUp);
     const isOpen = await session.opened;
+    socket.off('close', giveUp);
     clearTimeout(deadline);
     try {
       if (!isOpen || session.destroying || this.#isClosed) throw new Error('the handshake failed');

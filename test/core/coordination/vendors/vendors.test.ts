@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
-import { WebSocket } from 'ws';
+import { WebSocket, WebSocketServer } from 'ws';
 import type { Seat } from '../../../../core/coordination/seat.ts';
 import { Exchange, INTRODUCE, VENDOR_LINK_PATH } from '../../../../core/coordination/vendors/calls.ts';
 import { type CustomerParts, Customers } from '../../../../core/coordination/vendors/customers.ts';
@@ -101,6 +101,17 @@ it.each([
   const [contact] = await founder.vendors.reach(await engage(url, fields));
   expect(contact).toMatchObject({ peer: null, problem: expect.stringContaining(reason) });
   expect(customers.all).toEqual([]);
+});
+
+it('gives up on a vendor that dies during the handshake, and so can dial it again', async () => {
+  const server = new WebSocketServer({ host: '127.0.0.1', port: 0 });
+  server.on('connection', (socket) => socket.once('message', () => socket.terminate()));
+  onTestFinished(() => server.close());
+  await once(server, 'listening');
+  const [contact] = await founder.vendors.reach(
+    await engage(`http://127.0.0.1:${(server.address() as any).port}`),
+  );
+  expect(contact!.problem).toContain('handshake failed');
 });
 
 it('hears neither a stranger who shows a true roster, nor a member who shows a forged engagement', async () => {
