@@ -10,11 +10,12 @@ import {
   OVERDUE,
   RECEIPTS,
   RING,
+  type Stretch,
   wakeTerms,
 } from '../../core/coordination/wake/calls.ts';
 import { Desk, serviceOf } from '../../core/coordination/wake/desk.ts';
 import type { Disk } from '../../core/journal/disk.ts';
-import { Horizons } from '../../core/journal/horizon/horizons.ts';
+import { Horizons, type Reading } from '../../core/journal/horizon/horizons.ts';
 import { Store } from '../../core/journal/store.ts';
 import { systemClock } from '../../core/node/clock.ts';
 import { openNode } from '../../core/node/node.ts';
@@ -24,7 +25,7 @@ import { encode } from '../../core/protocol/codec.ts';
 import { LIVENESS_PROFILES } from '../../core/protocol/liveness.ts';
 import { circleOf } from '../../core/protocol/roster.ts';
 import { keyPairFromSeed } from '../../core/protocol/signature.ts';
-import { HANDLE_BYTES, nameOfTimer, type Timer } from '../../core/protocol/timer.ts';
+import { compareTimers, HANDLE_BYTES, justBefore, type Timer } from '../../core/protocol/timer.ts';
 import { tallyOf } from '../../core/protocol/wake-receipt.ts';
 import { Tallies } from '../../roles/executor/wake/tallies.ts';
 
@@ -39,8 +40,6 @@ export interface Rung {
   atMs: number;
 }
 
-const CLEAR_EVERY_MS = 2000;
-
 const [data = '', count] = process.argv.slice(2);
 const node = await openNode(data, { log_level: 'error', min_free_mb: 0 }, 'customers');
 const store = await Store.open(node, randomBytes(32));
@@ -51,7 +50,8 @@ async function openCustomer(
 ): Promise<{ hire(url: string): Promise<unknown>; set(timers: Timer[]): Promise<void> }> {
   const disk: Disk = {
     table: (name, codec) => store.table(`${index}/${name}`, codec),
-    sync: () => store.sync(),
+    // A hundred customers would each wait for a disk of their own, and not for one.
+    sync: () => Promise.resolve(),
   };
   const keyPair = keyPairFromSeed(randomBytes(32));
   const circle = await Circle.open(
@@ -67,11 +67,14 @@ async function openCustomer(
   );
   const vendors = new Vendors(node, circle, await Engagements.open(circle), 'private');
   const [horizons, tallies] = [await Horizons.open(disk), await Tallies.open(circle)];
-  const served = new Map<string, Timer>();
+  // Deleting each timer would take the two cores from the service, so the last that was rung stands for all before it.
+  let served: Timer = justBefore(0);
+  const read = ({ after, ...rest }: Stretch): Promise<Reading> =>
+    horizons.read({ ...rest, after: after && compareTimers(after, served) > 0 ? after : served });
 
   const desk = new Desk(vendors, circle);
-  desk.serveListing(AHEAD, (stretch) => horizons.read(stretch));
-  desk.serveListing(OVERDUE, (stretch) => horizons.read(stretch));
+  desk.serveListing(AHEAD, read);
+  desk.serveListing(OVERDUE, read);
   desk.serve(
     RECEIPTS,
     () => 0,
@@ -82,17 +85,16 @@ async function openCustomer(
     (timers) => timers.length,
     async (timers, from) => {
       const atMs = Date.now();
-      const fresh = timers.filter((timer) => !served.has(nameOfTimer(timer)));
+      const fresh = timers.filter((timer) => compareTimers(timer, served) > 0);
       const wakes = fresh.map((timer) => ({
         ...timer,
         latenessMs: Math.max(0, atMs - timer.dueAtMs),
         after: 'nobody' as const,
       }));
       for (const wake of wakes) {
-        served.set(nameOfTimer(wake), wake);
+        served = wake;
         rung.push({ dueAtMs: wake.dueAtMs, atMs });
         tallies.add(serviceOf(from), tallyOf(wake));
-        spent.push(wake);
       }
       const outcomes = timers.map((timer): Outcome => ({
         type: fresh.includes(timer) ? 'countersigned' : 'repeated',
@@ -103,13 +105,6 @@ async function openCustomer(
       };
     },
   );
-  const spent: Timer[] = [];
-  const clear = (): Promise<void> =>
-    horizons.write(
-      circle.self,
-      spent.splice(0).map((timer) => ({ timer, isSet: false })),
-    );
-  setTimeout(() => circle.repeat('Clearing timers', CLEAR_EVERY_MS, clear), Math.random() * CLEAR_EVERY_MS);
 
   const terms = encode(wakeTerms, { graceMs: LIVENESS_PROFILES.standard.graceMs, webhook: null });
   return {

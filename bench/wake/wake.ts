@@ -15,9 +15,9 @@ const CUSTOMERS = 100;
 const PROCESSES = 2;
 const [FEW, MANY] = [100_000, 1_000_000];
 const SPREAD_MS = 30 * DAY_MS;
-const WATCH_MS = 12_000;
-const LOAD = { perSecond: 1000, seconds: 30, leadMs: 12_000 };
-const COLD_STARTS = 5;
+const WATCH_MS = 10_000;
+const LOAD = { perSecond: 1000, seconds: 30, warmUpSeconds: 10, leadMs: 15_000 };
+const COLD_STARTS = 3;
 /** By then every customer has backed off to its longest pause between dials. */
 const DOWN_MS = 2500;
 const DEADLINE_MS = 60_000;
@@ -70,13 +70,16 @@ export async function wake(): Promise<Report> {
       String(CUSTOMERS / PROCESSES),
     ]),
   );
+  const lost = new AbortController();
+  for (const host of hosts) host.once('exit', () => lost.abort());
   const answers = async (): Promise<Rung[]> =>
-    (await Promise.all(hosts.map((host) => once(host, 'message')))).flat(2) as Rung[];
+    (await Promise.all(hosts.map((host) => once(host, 'message', { signal: lost.signal })))).flatMap(
+      ([rung]) => rung as Rung[],
+    );
   const tell = (order: Order): Promise<Rung[]> => (hosts.forEach((host) => host.send(order)), answers());
   const set = (total: number, fromMs: number, forMs: number): Promise<unknown> =>
     tell({ type: 'set', count: total / CUSTOMERS, fromMs, untilMs: fromMs + forMs });
-  const ready = answers();
-  let service = await launch(root, 0);
+  let [service] = await Promise.all([launch(root, 0), answers()]);
   const port = Number(new URL(service.url).port);
 
   /** Each size gets a process of its own, so that neither inherits the other's heap. */
@@ -93,21 +96,19 @@ export async function wake(): Promise<Report> {
   }
 
   async function underLoad(): Promise<{ p50: number; p99: number; max: number; megabytes: number }> {
-    const [total, fromMs] = [LOAD.perSecond * LOAD.seconds, Date.now() + LOAD.leadMs];
+    const forMs = (LOAD.warmUpSeconds + LOAD.seconds) * 1000;
+    const [total, fromMs] = [(LOAD.perSecond * forMs) / 1000, Date.now() + LOAD.leadMs];
     // These customers send no news, so the timers must be in the horizons before the service reads that far.
     await kill(service);
-    await set(total, fromMs, LOAD.seconds * 1000);
+    await set(total, fromMs, forMs);
     service = await launch(root, port);
-    await waitFor(
-      'saw every timer',
-      async () => (await metric(service, 'freehold_wake_pending_timers')) >= MANY + total,
-    );
-    await delay(fromMs + LOAD.seconds * 1000 - Date.now());
+    await delay(fromMs + forMs - Date.now());
     const rung: Rung[] = [];
     await waitFor('rang every timer', async () => rung.push(...(await tell({ type: 'report' }))) >= total);
-    const lateness = rung.map(({ dueAtMs, atMs }) => atMs - dueAtMs).sort((a, b) => a - b);
-    const at = (share: number): number => lateness[Math.ceil(share * total) - 1] ?? NaN;
-    if (rung.length !== total || (lateness[0] ?? 0) < 0)
+    const measured = rung.filter(({ dueAtMs }) => dueAtMs >= fromMs + LOAD.warmUpSeconds * 1000);
+    const lateness = measured.map(({ dueAtMs, atMs }) => atMs - dueAtMs).sort((a, b) => a - b);
+    const at = (share: number): number => lateness[Math.ceil(share * lateness.length) - 1] ?? NaN;
+    if (rung.length !== total || rung.some(({ dueAtMs, atMs }) => atMs < dueAtMs))
       throw new Error('A timer was rung early, or one that was not set.');
     return { p50: at(0.5), p99: at(0.99), max: at(1), megabytes: await peakMegabytes(service) };
   }
@@ -115,7 +116,7 @@ export async function wake(): Promise<Report> {
   /** From the launch of an empty service until the first customer has its wake, and until the last has. */
   async function coldStart(): Promise<{ first: number; last: number }> {
     await kill(service);
-    await Promise.all([set(CUSTOMERS, Date.now() - 60_000, 1000), delay(DOWN_MS)]);
+    await Promise.all([set(CUSTOMERS, Date.now(), 1000), delay(DOWN_MS)]);
     service = await launch(root, port);
     const rung: Rung[] = [];
     await waitFor(
@@ -127,7 +128,6 @@ export async function wake(): Promise<Report> {
   }
 
   try {
-    await ready;
     await tell({ type: 'hire', url: service.url });
     const megabytes = { few: await memoryWith(FEW, FEW), many: await memoryWith(MANY, MANY - FEW) };
     const load = await underLoad();

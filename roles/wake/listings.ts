@@ -44,7 +44,7 @@ export class Listings {
     const stretch = { after, untilMs, limit: Math.min(MAX_TIMERS_PER_READ, 4 * allowance.perSecond) };
     const holders = customer.voters.filter((voter) => customer.linked.has(voter));
     const answers: Listing[] = [];
-    let failure = new FreeholdError('PEER_UNREACHABLE', 'No member that holds the horizon is connected.');
+    let failure: FreeholdError | undefined;
     let fault: string | null = null;
     await new Promise<void>((resolve) => {
       const ask = async (holder: PeerId): Promise<void> => {
@@ -62,7 +62,10 @@ export class Listings {
       };
       void Promise.all(holders.map(ask)).then(() => resolve());
     });
-    if (answers.length === 0) throw failure;
+    if (answers.length === 0)
+      throw (
+        failure ?? new FreeholdError('PEER_UNREACHABLE', 'No member that holds the horizon is connected.')
+      );
     const merged = merge(answers, stretch.limit);
     return { ...merged, fault: merged.fault ?? fault };
   }

@@ -23,7 +23,7 @@ import {
 import type { Contract } from './contract.ts';
 import type { WakeMetrics } from './metrics.ts';
 
-const WRITE_EVERY_MS = 10_000;
+const WRITE_EVERY_MS = 30_000;
 const MAX_RECEIPTS_PER_DAY = 256;
 const ROSTERS_FILE = 'rosters';
 
@@ -31,10 +31,6 @@ const dayFile = versioned('file of receipts', 1, list(signedReceipt, MAX_RECEIPT
 export const rostersFile = versioned('file of rosters', 1, rosterChain);
 
 type Day = Map<string, SignedReceipt>;
-interface Unwritten {
-  rosters: CertifiedRoster[];
-  days: Map<number, Day>;
-}
 
 export const slotOfReceipt = ({ receipt: { day, executor, service } }: SignedReceipt): string =>
   `${day} ${toHex(executor)} ${service.name} ${service.url}`;
@@ -42,6 +38,17 @@ export const slotOfReceipt = ({ receipt: { day, executor, service } }: SignedRec
 function executorsIn(rosters: CertifiedRoster[]): string[] {
   const roster = rosters.at(-1)?.roster;
   return roster ? keysOf(roster, 'executor').map(toHex) : [];
+}
+
+/** Whether it would stand up in a statement. The customer is told of one that would not. */
+function isSound(shown: SignedReceipt, rosters: CertifiedRoster[], contract: Contract): boolean {
+  try {
+    verifyReceipt(shown, (rosters.at(-1) as CertifiedRoster).roster);
+    return true;
+  } catch (error) {
+    contract.report('receipts', `A receipt is void: ${messageOf(error)}`);
+    return false;
+  }
 }
 
 function keepLater(day: Day, shown: SignedReceipt): void {
@@ -54,7 +61,7 @@ export class ReceiptBook {
   readonly #node: Node;
   readonly #metrics: WakeMetrics;
   readonly #root: string;
-  readonly #unwritten = new Map<string, Unwritten>();
+  readonly #unwritten = new Map<Contract, Map<number, Day>>();
   readonly #writes = new Rounds(() => this.#write());
   readonly #pacer = new Pacer(systemClock, 0, () => this.#writes.request().then(() => Infinity));
 
@@ -64,25 +71,18 @@ export class ReceiptBook {
     this.#root = join(node.data.path, 'receipts');
   }
 
-  /** Keeps those that would stand up in a statement, and tells the customer of any that would not. */
+  /** Nearly every receipt is replaced before it is written, so signatures are checked only then. */
   take(contract: Contract, from: PeerId, receipts: SignedReceipt[]): void {
-    const { customer, circle, clock } = contract;
-    const today = dayOf(clock.wallMs());
-    try {
-      for (const shown of receipts) {
-        const { executor, day, wakes } = shown.receipt;
-        if (toHex(executor) !== from || day > today + 1 || day < today - TALLY_DAYS)
-          throw new FreeholdError('REQUEST_INVALID', "It is another executor's, or its date is wrong.");
-        verifyReceipt(shown, customer.roster);
-        for (const { latenessMs } of wakes) this.#metrics.lateness.observe(latenessMs / 1000);
-        this.#hold(circle, customer.rosters, shown);
-        contract.report('receipts', null);
-      }
-    } catch (error) {
-      contract.report(
-        'receipts',
-        `A receipt from ${customer.member(from)?.name} is void: ${messageOf(error)}`,
-      );
+    const today = dayOf(contract.clock.wallMs());
+    for (const shown of receipts) {
+      const { executor, day, wakes } = shown.receipt;
+      if (toHex(executor) !== from || day > today + 1 || day < today - TALLY_DAYS)
+        return contract.report(
+          'receipts',
+          "A receipt is void: it is another executor's, or its date is wrong.",
+        );
+      for (const { latenessMs } of wakes) this.#metrics.lateness.observe(latenessMs / 1000);
+      this.#hold(contract, shown);
     }
   }
 
@@ -112,11 +112,11 @@ export class ReceiptBook {
     return this.#writes.request();
   }
 
-  #hold(circle: string, rosters: CertifiedRoster[], shown: SignedReceipt): void {
-    const days = this.#unwritten.get(circle)?.days ?? new Map<number, Day>();
+  #hold(contract: Contract, shown: SignedReceipt): void {
+    const days = this.#unwritten.get(contract) ?? new Map<number, Day>();
     const day = days.get(shown.receipt.day) ?? (new Map() as Day);
     keepLater(day, shown);
-    this.#unwritten.set(circle, { rosters, days: days.set(shown.receipt.day, day) });
+    this.#unwritten.set(contract, days.set(shown.receipt.day, day));
     this.#pacer.within(WRITE_EVERY_MS);
   }
 
@@ -128,8 +128,11 @@ export class ReceiptBook {
 
   /** Never rejects. What cannot be written is kept for the next time, and wakes go on regardless. */
   async #write(): Promise<void> {
-    for (const [circle, { rosters, days }] of [...this.#unwritten]) {
-      this.#unwritten.delete(circle);
+    for (const [contract, days] of [...this.#unwritten]) {
+      const { circle, customer } = contract;
+      const { rosters } = customer;
+      this.#unwritten.delete(contract);
+      contract.report('receipts', null);
       try {
         this.#node.health.assertRoom();
         const folder = join(this.#root, circle);
@@ -137,12 +140,11 @@ export class ReceiptBook {
         const kept = await this.#update(join(folder, ROSTERS_FILE), rostersFile, (held) =>
           executorsIn(held).every((key) => executorsIn(rosters).includes(key)) ? rosters : held,
         );
-        const isBacked = ({ receipt }: SignedReceipt): boolean =>
-          executorsIn(kept).includes(toHex(receipt.executor));
         for (const [day, fresh] of days) {
+          const sound = [...fresh.values()].filter((each) => isSound(each, kept, contract));
           await this.#update(join(folder, dateOfDay(day)), dayFile, (held) => {
             const merged: Day = new Map();
-            for (const each of [...held, ...[...fresh.values()].filter(isBacked)]) keepLater(merged, each);
+            for (const each of [...held, ...sound]) keepLater(merged, each);
             return [...merged.values()];
           });
         }
@@ -151,7 +153,7 @@ export class ReceiptBook {
           { customer: circle, code: codeOf(error) },
           `Receipts cannot be written: ${messageOf(error)}`,
         );
-        for (const day of days.values()) for (const each of day.values()) this.#hold(circle, rosters, each);
+        for (const day of days.values()) for (const each of day.values()) this.#hold(contract, each);
       }
     }
   }

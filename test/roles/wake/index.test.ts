@@ -116,8 +116,9 @@ it('bills nothing on a forged receipt', async () => {
   };
   customer.set(Date.now());
   await customer.hire(service.url);
-  await expect.poll(customer.standing).toContain('is void');
+  await until(() => service.metric('rings_total'));
   expect((await service.call('/v1/statement')).customers).toMatchObject([{ delivered: 0, lines: [] }]);
+  expect(await customer.standing()).toContain('is void');
 });
 
 it('admits the circles in its list, and follows the list without a restart', async () => {
