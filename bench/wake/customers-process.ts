@@ -40,6 +40,18 @@ export interface Rung {
   atMs: number;
 }
 
+/** For the tallies. A hundred customers would each write to a disk of their own, and not take the service's cores. */
+const NO_DISK: Disk = {
+  table: () => ({
+    get: () => Promise.resolve(undefined),
+    scan: () => Promise.resolve([]),
+    put: () => undefined,
+    delete: () => undefined,
+    compact: () => Promise.resolve(),
+  }),
+  sync: () => Promise.resolve(),
+};
+
 const [data = '', count] = process.argv.slice(2);
 const node = await openNode(data, { log_level: 'error', min_free_mb: 0 }, 'customers');
 const store = await Store.open(node, randomBytes(32));
@@ -50,23 +62,24 @@ async function openCustomer(
 ): Promise<{ hire(url: string): Promise<unknown>; set(timers: Timer[]): Promise<void> }> {
   const disk: Disk = {
     table: (name, codec) => store.table(`${index}/${name}`, codec),
-    // A hundred customers would each wait for a disk of their own, and not for one.
-    sync: () => Promise.resolve(),
+    sync: () => store.sync(),
   };
   const keyPair = keyPairFromSeed(randomBytes(32));
-  const circle = await Circle.open(
-    {
-      id: circleOf(keyPair.publicKey),
-      keyPair,
-      peers: solitude(toHex(keyPair.publicKey)),
-      disk,
-      clock: systemClock,
-      log: node.log,
-    },
-    firstRoster(keyPair, 'executor', 'executor', null),
-  );
+  const parts = {
+    id: circleOf(keyPair.publicKey),
+    keyPair,
+    peers: solitude(toHex(keyPair.publicKey)),
+    disk,
+    clock: systemClock,
+    log: node.log,
+  };
+  const roster = firstRoster(keyPair, 'executor', 'executor', null);
+  const circle = await Circle.open(parts, roster);
   const vendors = new Vendors(node, circle, await Engagements.open(circle), 'private');
-  const [horizons, tallies] = [await Horizons.open(disk), await Tallies.open(circle)];
+  const [horizons, tallies] = [
+    await Horizons.open(disk),
+    await Tallies.open(await Circle.open({ ...parts, disk: NO_DISK }, roster)),
+  ];
   // Deleting each timer would take the two cores from the service, so the last that was rung stands for all before it.
   let served: Timer = justBefore(0);
   const read = ({ after, ...rest }: Stretch): Promise<Reading> =>

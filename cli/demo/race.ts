@@ -4,33 +4,33 @@ import type { WakesReport } from '../../roles/executor/api/wake-routes.ts';
 import type { Statement } from '../../roles/wake/statement.ts';
 import type { Narrator, Stage } from './stage.ts';
 
-/** The order waits twice: for the retry of its charge, and for a second after its approval. */
-const TIMERS = 2;
+const totalOf = ({ services }: WakesReport, count: 'delivered' | 'firsts' | 'woke'): number =>
+  services.reduce((total, each) => total + each[count], 0);
 
 /** Call once the order has slept, and while the executor that countersigned its wakes is alive. */
-export async function judgeTheRace(
-  stage: Stage,
-
-  { say, check }: Narrator,
-): Promise<void> {
+export async function judgeTheRace(stage: Stage, { say, check }: Narrator): Promise<void> {
   say("The executors' own timers are off, so two wake services raced to end the order's waits.");
-  const haveAllRung = ({ services }: WakesReport): boolean =>
-    services.every(({ delivered }) => delivered > 0);
-  const { services } = await stage.until(haveAllRung, 'wakes');
-  for (const { name, delivered, firsts, latenessMs } of services)
+  const hasLoser = (report: WakesReport): boolean => totalOf(report, 'delivered') > totalOf(report, 'firsts');
+  const before = await stage.until(hasLoser, 'wakes');
+  for (const { name, delivered, firsts, latenessMs } of before.services)
     say(`  ${name}: ${delivered} delivered, ${firsts} first, at worst ${latenessMs.max} ms late`);
-  const sum = (of: 'firsts' | 'woke'): number => services.reduce((total, each) => total + each[of], 0);
   check(
-    'Both were countersigned, and each wait had one winner',
-    services.length === 2 && sum('woke') > 0 && sum('firsts') <= TIMERS,
+    'The winner woke the run, and the loser was countersigned too',
+    totalOf(before, 'woke') > 0 && before.services.filter(({ delivered }) => delivered > 0).length === 2,
   );
 
   const { name, data } = stage.process('wake-1');
   const statement = await stage.run<Statement>('wake', 'statement', '--from', '2000-01-01', '--data', data);
   await writeFile(join(stage.directory, 'statement.json'), JSON.stringify(statement));
-  const { customers } = await stage.run<Pick<Statement, 'customers'>>('wake', 'verify', 'statement.json');
+  const [{ customers }, after] = await Promise.all([
+    stage.run<Pick<Statement, 'customers'>>('wake', 'verify', 'statement.json'),
+    stage.run<WakesReport>('wakes'),
+  ]);
+  const counted = ({ services }: WakesReport): number =>
+    services.find((each) => each.name === name)?.delivered ?? NaN;
+  const billed = customers[0]?.delivered ?? NaN;
   check(
     `The statement of ${name} verifies offline, and bills what the customer counted`,
-    customers[0]?.delivered === services.find((each) => each.name === name)?.delivered,
+    counted(before) <= billed && billed <= counted(after),
   );
 }

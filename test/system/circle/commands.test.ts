@@ -82,6 +82,8 @@ it('runs a cluster whose commands outlive a frozen executor and a lost one, and 
     'witness-2',
     'witness-3',
     'gateway',
+    'wake-1',
+    'wake-2',
   ]);
   expect((await run('dev', '--cluster')).error.code).toBe('DATA_LOCKED');
   const [one, two] = processes;
