@@ -1,3 +1,5 @@
+import { DAY_MS } from '../protocol/timer.ts';
+
 /** Time and chance, as the protocol sees them. The simulator has its own. */
 export interface Clock {
   /** May jump, and may differ between machines. Nothing is safe or unsafe by it. */
@@ -27,3 +29,6 @@ export const systemClock: Clock = {
 export function pause(clock: Clock, delayMs: number): Promise<void> {
   return new Promise((resolve) => clock.after(delayMs, resolve));
 }
+
+/** A day of UTC, counted from 1970, as people write it. */
+export const dateOfDay = (day: number): string => new Date(day * DAY_MS).toISOString().slice(0, 10);

@@ -33,4 +33,3 @@ export const justBefore = (dueAtMs: number): Timer => ({ dueAtMs, handle: new Ui
 
 /** Days are those of UTC, counted from 1970. */
 export const dayOf = (atMs: number): number => Math.floor(atMs / DAY_MS);
-export const dateOfDay = (day: number): string => new Date(day * DAY_MS).toISOString().slice(0, 10);

@@ -2,7 +2,7 @@
 // executor, and the rosters by which they verify. Executors sign them all again for a service that has lost them.
 import { mkdir, readdir, readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { systemClock } from '../../core/node/clock.ts';
+import { dateOfDay, systemClock } from '../../core/node/clock.ts';
 import { TEMPORARY_SUFFIX, writeDurably } from '../../core/node/durable-file.ts';
 import { codeOf, FreeholdError, messageOf } from '../../core/node/errors.ts';
 import type { Node } from '../../core/node/node.ts';
@@ -12,7 +12,7 @@ import { Rounds } from '../../core/node/rounds.ts';
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
 import { type Codec, decode, encode, list, versioned } from '../../core/protocol/codec.ts';
 import { type CertifiedRoster, keysOf, rosterChain } from '../../core/protocol/roster.ts';
-import { dateOfDay, dayOf } from '../../core/protocol/timer.ts';
+import { dayOf } from '../../core/protocol/timer.ts';
 import {
   signedReceipt,
   type SignedReceipt,

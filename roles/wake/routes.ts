@@ -1,10 +1,11 @@
 import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
+import { dateOfDay } from '../../core/node/clock.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { authorize, validate } from '../../core/node/http.ts';
 import type { Node } from '../../core/node/node.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
-import { dateOfDay, dayOf } from '../../core/protocol/timer.ts';
+import { dayOf } from '../../core/protocol/timer.ts';
 import { type Accounts, notListed } from './accounts.ts';
 import type { CustomerList } from './customer-list.ts';
 import type { ReceiptBook } from './receipt-book.ts';

@@ -1,11 +1,11 @@
 // What a vendor bills from. Every figure is computed from receipts that the statement carries, so anyone can check it.
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
+import { dateOfDay } from '../../core/node/clock.ts';
 import { FreeholdError, messageOf } from '../../core/node/errors.ts';
 import { fromHex, toHex } from '../../core/protocol/bytes.ts';
 import { type Codec, decode, encode } from '../../core/protocol/codec.ts';
 import { type CertifiedRoster, verifyRosters } from '../../core/protocol/roster.ts';
-import { dateOfDay } from '../../core/protocol/timer.ts';
 import {
   addTallies,
   type Figures,

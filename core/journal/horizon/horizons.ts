@@ -1,11 +1,12 @@
 import { KEY_BYTES, randomBytes } from '../../keys/cipher.ts';
+import { dateOfDay } from '../../node/clock.ts';
 import { FreeholdError, messageOf } from '../../node/errors.ts';
 import { KeyedLock } from '../../node/keyed-lock.ts';
 import { fromHex, sameBytes, toHex } from '../../protocol/bytes.ts';
 import { fixed, type Infer, optional, struct, uint, versioned } from '../../protocol/codec.ts';
 import type { Page } from '../../protocol/page.ts';
 import { keyPairFromSeed, publicKey } from '../../protocol/signature.ts';
-import { compareTimers, dateOfDay, dayOf, type Timer } from '../../protocol/timer.ts';
+import { compareTimers, dayOf, type Timer } from '../../protocol/timer.ts';
 import { cutFields } from '../../protocol/tree.ts';
 import { Copies } from '../copies.ts';
 import { type Disk, padded, rowsOf } from '../disk.ts';

@@ -5,6 +5,7 @@ import type { Seat } from '../../../core/coordination/seat.ts';
 import { MAX_WEBHOOK_URL_BYTES, STANDING, wakeTerms } from '../../../core/coordination/wake/calls.ts';
 import { serviceOf } from '../../../core/coordination/wake/desk.ts';
 import type { Keyholder } from '../../../core/keys/keyholder.ts';
+import { dateOfDay } from '../../../core/node/clock.ts';
 import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import { jsonBody, validate } from '../../../core/node/http.ts';
 import { parseOrigin } from '../../../core/node/network.ts';
@@ -13,7 +14,7 @@ import { fromHex, toHex, toUtf8 } from '../../../core/protocol/bytes.ts';
 import { encode } from '../../../core/protocol/codec.ts';
 import { type Engagement, MAX_CA_BYTES, MAX_URL_BYTES } from '../../../core/protocol/engagement.ts';
 import { keyedDigest } from '../../../core/protocol/hash.ts';
-import { DAY_MS, dateOfDay, dayOf } from '../../../core/protocol/timer.ts';
+import { DAY_MS, dayOf } from '../../../core/protocol/timer.ts';
 import { type Figures, figuresOf, NO_WAKES, TALLY_DAYS } from '../../../core/protocol/wake-receipt.ts';
 import { nameOfService, totalsOf } from '../wake/tallies.ts';
 
