@@ -14,6 +14,9 @@ export interface Listed {
 
 /** Each line is a circle's id, optionally its quota, and optionally `#` and a label. */
 export function parseCustomers(text: string, file: string, wakesPerSecond: number): Map<string, Listed> {
+  // A failed export leaves such a file, and so for a moment does an editor.
+  if (text === '')
+    throw new FreeholdError('CONFIG_INVALID', `${file} is empty. To list nobody, write a # in it.`);
   const listed = new Map<string, Listed>();
   for (const [index, line] of text.split('\n').entries()) {
     const [fields = '', ...label] = line.split('#');

@@ -22,11 +22,11 @@ it.each([A, B.slice(1), `${B} 0`, `${B} 1,000`, `${B} 1.5`, `${B} 99999`, `${B} 
     expect(() => parseCustomers(`${A}\n${line}`, 'list', 100)).toThrow(coded('CONFIG_INVALID', 'list:2:')),
 );
 
-it('keeps its customers when the file is spoilt while it runs', async () => {
+it.each([`${B}\noops`, ''])('keeps its customers when the file becomes %j', async (spoilt) => {
   const file = join(scratch({ list: A }), 'list');
   const settings = wakeSettings.parse({ admission: 'listed', customers_file: file });
   const list = await CustomerList.open(settings, createLog('test', 'silent'));
-  writeFileSync(file, `${B}\noops`);
+  writeFileSync(file, spoilt);
   await list.reload();
   expect([list.termsFor(A), list.termsFor(B)]).toEqual([{ label: '', wakesPerSecond: 1000 }, undefined]);
 });

@@ -133,7 +133,7 @@ it('admits the circles in its list, and follows the list without a restart', asy
   expect((await service.call('/v1/customers')).customers).toMatchObject([
     { label: 'Example Ltd', wakesPerSecond: 7 },
   ]);
-  writeFileSync(file, '');
+  writeFileSync(file, '#');
   await expect.poll(customer.standing).toContain('is not one');
   expect(await service.metric('customers')).toBe(0);
 });
