@@ -1,3 +1,4 @@
+import { globSync, readFileSync } from 'node:fs';
 import { defineConfig } from 'vitest/config';
 
 // Deadlines only end a test that is stuck. No test passes or fails by how long it took.
@@ -17,6 +18,17 @@ const slow = [
   'test/sdk/gateway.test.ts',
 ];
 
+// Loading modules takes most tests longer than running does, so they share what a worker has loaded. These run
+// alone, since they replace a module, a method, a clock or a variable, or use the SDK, whose registries are global.
+const alone = globSync('test/**/*.test.ts', { cwd: import.meta.dirname }).filter(
+  (file) =>
+    /^test\/(sdk|core\/engine|roles\/executor)\//.test(file) ||
+    /vi\.(mock|spyOn|useFakeTimers|stubEnv)\(|spyOnFiles|NextSync/.test(
+      readFileSync(`${import.meta.dirname}/${file}`, 'utf8'),
+    ),
+);
+const notMain = ['test/system/**', ...slow];
+
 export default defineConfig({
   test: {
     maxWorkers: 3,
@@ -26,10 +38,12 @@ export default defineConfig({
         test: {
           name: 'main',
           include: ['test/**/*.test.ts'],
-          exclude: ['test/system/**', ...slow],
+          exclude: [...notMain, ...alone],
+          isolate: false,
           ...deadlines,
         },
       },
+      { test: { name: 'alone', include: alone, exclude: notMain, ...deadlines } },
       { test: { name: 'system', include: ['test/system/*.test.ts', ...slow], ...deadlines } },
       // Each test runs five or six processes, whose timing would suffer from a second circle beside them.
       {

@@ -81,6 +81,10 @@ declare module 'corestore' {
   import type Hypercore from 'hypercore';
   import type { Manifest } from 'hypercore';
 
+  export interface RocksRead {
+    get(key: Uint8Array): Promise<Uint8Array | null>;
+    tryFlush(): void;
+  }
   export interface RocksWrite {
     tryPut(key: Uint8Array, value: Uint8Array): void;
     tryDelete(key: Uint8Array): void;
@@ -97,7 +101,7 @@ declare module 'corestore' {
   }
   export interface Rocks {
     readonly path: string;
-    get(key: Uint8Array): Promise<Uint8Array | null>;
+    read(options: { autoDestroy: true }): RocksRead;
     write(options: { autoDestroy: true }): RocksWrite;
     iterator(range: RocksRange): AsyncIterable<{ key: Uint8Array; value: Uint8Array }>;
     flush(): Promise<void>;

@@ -1,4 +1,4 @@
-import type { Rocks, RocksWrite } from 'corestore';
+import type { Rocks, RocksRead, RocksWrite } from 'corestore';
 import { box, unbox } from '../keys/cipher.ts';
 import { FreeholdError } from '../node/errors.ts';
 import type { Health } from '../node/health.ts';
@@ -35,6 +35,7 @@ export class Tables {
   readonly #health: Health;
   readonly #rounds = new Rounds(() => this.#write());
   #isClosed = false;
+  #reads: RocksRead | undefined;
   #queued: ((batch: RocksWrite) => void)[] = [];
 
   constructor(rocks: Rocks, key: Uint8Array, health: Health) {
@@ -50,7 +51,7 @@ export class Tables {
       get: async (key) => {
         await this.written();
         this.assertOpen();
-        const value = await this.#rocks.get(rowKey(key));
+        const value = await this.#read(rowKey(key));
         return value ? read(rowKey(key), value) : undefined;
       },
       scan: async ({ prefix = '', after, reverse = false, limit }) => {
@@ -96,6 +97,18 @@ export class Tables {
   /** Settles once the writes queued so far are in the write-ahead log, or have failed the node. */
   written(): Promise<void> {
     return this.#rounds.latest;
+  }
+
+  /** Reads that are made together share one trip to the thread pool. */
+  #read(key: Uint8Array): Promise<Uint8Array | null> {
+    if (!this.#reads) {
+      const batch = (this.#reads = this.#rocks.read({ autoDestroy: true }));
+      queueMicrotask(() => {
+        this.#reads = undefined;
+        batch.tryFlush();
+      });
+    }
+    return this.#reads.get(key);
   }
 
   #enqueue(write: (batch: RocksWrite) => void): void {

@@ -1,6 +1,6 @@
 import type { Clock } from './clock.ts';
 
-/** A rate, of which up to one second's worth may be saved up. */
+/** A rate, of which up to one second's worth may be saved up, and always enough for one. */
 export class Allowance {
   perSecond: number;
   readonly #clock: Clock;
@@ -9,14 +9,16 @@ export class Allowance {
 
   constructor(clock: Clock, perSecond: number) {
     this.#clock = clock;
-    this.perSecond = this.#left = perSecond;
+    this.perSecond = perSecond;
+    this.#left = Infinity;
     this.#atMs = clock.monotonicMs();
   }
 
   /** Takes as many of `wanted` as there are, and says how many. */
   take(wanted: number): number {
     const nowMs = this.#clock.monotonicMs();
-    this.#left = Math.min(this.perSecond, this.#left + ((nowMs - this.#atMs) * this.perSecond) / 1000);
+    const earned = ((nowMs - this.#atMs) * this.perSecond) / 1000;
+    this.#left = Math.min(Math.max(1, this.perSecond), this.#left + earned);
     this.#atMs = nowMs;
     const taken = Math.min(wanted, Math.floor(this.#left));
     this.#left -= taken;

@@ -1,10 +1,11 @@
 import { Counter, Histogram } from 'prom-client';
 import type { Chain } from '../../../core/keys/chain.ts';
+import { Allowance } from '../../../core/node/allowance.ts';
+import { systemClock } from '../../../core/node/clock.ts';
 import type { ErrorCode } from '../../../core/node/errors.ts';
 import type { Node } from '../../../core/node/node.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
 import type { Findings } from '../checks/checkpoint.ts';
-import { TokenBucket } from '../token-bucket.ts';
 import type { AuditLog } from './audit-log.ts';
 import type { AuditRecord } from './format.ts';
 
@@ -27,7 +28,7 @@ export class Decisions {
   readonly #upstreams: string[];
   readonly #counter: Counter<'upstream' | 'decision' | 'reason'>;
   readonly #durations: Histogram<'upstream'>;
-  readonly #strangers = new TokenBucket(STRANGERS_PER_SECOND);
+  readonly #strangers = new Allowance(systemClock, STRANGERS_PER_SECOND);
   #unrecorded = 0;
 
   constructor(node: Node, log: AuditLog, upstreams: string[]) {
@@ -99,7 +100,7 @@ export class Decisions {
   #record(subject: Subject, decision: AuditRecord['decision'], reason: string): Promise<void> {
     const { upstream, method, signed, circle, chain } = subject;
     this.#counter.inc({ upstream: this.#upstreams.includes(upstream) ? upstream : '', decision, reason });
-    if (!subject.isFromExecutor && !this.#strangers.take()) {
+    if (!subject.isFromExecutor && !this.#strangers.takeAll(1)) {
       this.#unrecorded++;
       return Promise.resolve();
     }

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { codeOf, FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import { sameBytes } from '../../../core/protocol/bytes.ts';
 import type { Permit } from '../checks/checkpoint.ts';
@@ -105,9 +105,7 @@ export class Effects {
 
 /** Other headers are left out: trace ids and the like differ between the attempts of one step. */
 function fingerprintOf({ signed: { method, target, contentDigest, headers } }: Permit): Uint8Array {
-  return createHash('sha256')
-    .update(`${method} ${target} ${contentDigest} ${headers['content-type']}`)
-    .digest();
+  return hash('sha256', `${method} ${target} ${contentDigest} ${headers['content-type']}`, 'buffer');
 }
 
 function assertSame(first: Uint8Array, fingerprint: Uint8Array): void {

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { padded } from '../../../core/journal/disk.ts';
 import type { Store } from '../../../core/journal/store.ts';
 import type { Table } from '../../../core/journal/tables.ts';
@@ -61,6 +62,7 @@ export class Responses {
   /** For the rows of this turn of the event loop. */
   #pending: Receipt | undefined;
   #isDirty = false;
+  #turn: Promise<void> | undefined;
 
   private constructor(store: Store, window: Window) {
     this.#store = store;
@@ -78,6 +80,8 @@ export class Responses {
   }
 
   async find(effect: string): Promise<{ fingerprint: Uint8Array; answer: Answer } | undefined> {
+    // Each request comes in an event of its own, and only reads that are made together share a batch.
+    await (this.#turn ??= nextTurn().finally(() => (this.#turn = undefined)));
     const found = await this.#responses.get(effect);
     if (!found) return undefined;
     const { fingerprint, status, headers, parts, rest } = found;

@@ -8,7 +8,6 @@ import { Store } from '../../../core/journal/store.ts';
 import { MAX_USES_PER_NONCE, Nonces } from '../../../roles/gateway/checks/nonces.ts';
 import { Mask } from '../../../roles/gateway/proxy/mask.ts';
 import { Responses } from '../../../roles/gateway/proxy/responses.ts';
-import { TokenBucket } from '../../../roles/gateway/token-bucket.ts';
 import { testNode } from '../../core/node/test-node.ts';
 import { coded } from '../../core/protocol/coded.ts';
 
@@ -25,20 +24,6 @@ it('masks every secret, overlapping or not, however the answer is cut into chunk
       expect(String(masked)).toBe([...whole].map((char, at) => (isSecret(at) ? '*' : char)).join(''));
     }),
   );
-});
-
-it('refills a rate over time, up to one second of it', () => {
-  const bucket = new TokenBucket(2);
-  expect([0, 0, 0, 499, 501, 9000, 9000, 9000].map((nowMs) => bucket.take(nowMs))).toEqual([
-    true,
-    true,
-    false,
-    false,
-    true,
-    true,
-    true,
-    false,
-  ]);
 });
 
 describe('a nonce', () => {

@@ -67,6 +67,7 @@ export class Rig {
       credentials,
       pages: [{ page: pageAt('a', 0, writer), warrant: null }],
       ending: null,
+      timerNote: null,
       wantsVote: true,
     };
     const ending = { length: 1, signature: ENDING.sign({ epoch: id, length: 1 }, keyPair) };
