@@ -7,6 +7,7 @@ import type { Health } from '../../../core/node/health.ts';
 import { Rounds } from '../../../core/node/rounds.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
 import type { KeyPair } from '../../../core/protocol/signature.ts';
+import { gather } from '../saturation.ts';
 import { type AuditRecord, fileNameOf, filesIn, formatLine, NO_LINE, parseLine } from './format.ts';
 
 const FILE_BYTES = 64 * 1024 * 1024;
@@ -77,10 +78,13 @@ export class AuditLog {
 
   async #write(): Promise<void> {
     const { folder, keyPair, health, fileBytes = FILE_BYTES } = this.#parts;
+    await gather();
     const records = this.#queued;
     this.#queued = [];
     try {
       health.assertIntact();
+      // The round before may have gathered them all.
+      if (records.length === 0) return;
       if (!this.#file || this.#file.size >= fileBytes) {
         await this.#file?.handle.close();
         this.#file = {

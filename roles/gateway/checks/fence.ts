@@ -6,10 +6,11 @@ import type { PeerId } from '../../../core/node/peers.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
 import { type Caller, tally, type Verdict } from '../../../core/protocol/effect-vote.ts';
 import { finalityQuorum } from '../../../core/protocol/roster.ts';
+import { gather } from '../saturation.ts';
 
 export const VOTE_DEADLINE_MS = 2000;
 /** How long a slow witness can hold up the next round, or the question to the other witnesses. */
-const ROUND_HEAD_START_MS = 10;
+const ROUND_HEAD_START_MS = 50;
 
 type Outcome = ReturnType<typeof tally>;
 
@@ -73,7 +74,7 @@ export class Fence {
     let next: (() => void) | undefined = () => {
       next = undefined;
       clearTimeout(timer);
-      this.#begin();
+      void (gather()?.then(() => this.#begin()) ?? this.#begin());
     };
     const timer = setTimeout(next, ROUND_HEAD_START_MS);
     void this.#ask(questions).then(() => next?.());
