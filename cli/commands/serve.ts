@@ -1,4 +1,5 @@
-import { dirname, resolve } from 'node:path';
+import { existsSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
 import { collectDefaultMetrics } from 'prom-client';
 import { readMembership } from '../../core/keys/membership.ts';
 import { CONFIG_FILE, fileAmong, loadConfig } from '../../core/node/config.ts';
@@ -109,10 +110,11 @@ export async function serve(
 ): Promise<void> {
   const data = dataPath(options.data, process.env);
   const membership = await readMembership(data);
-  if (membership && !ROLES.includes(role as Role))
+  // An executor that is in no circle has no membership, but like every member it has blobs.
+  if (!ROLES.includes(role as Role) && (membership || existsSync(join(data, 'blobs'))))
     throw new FreeholdError(
       'USAGE',
-      `${data} belongs to a circle's ${membership.role}. Choose another --data.`,
+      `${data} belongs to a circle's ${membership?.role ?? 'executor'}. Choose another --data.`,
     );
   const node = await openNode(data, config, membership?.name ?? role);
   collectDefaultMetrics({ register: node.metrics });

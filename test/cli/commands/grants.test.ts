@@ -76,6 +76,11 @@ it('passes part of a grant on, never more, and says how to revoke at a gateway t
   });
 });
 
+it("runs no gateway on an executor's directory", async () => {
+  const { code, stderr } = await terminal({ '.freehold/blobs/incoming/a': '' }).run(['gateway']);
+  expect([code, stderr]).toEqual([2, expect.stringContaining("belongs to a circle's executor")]);
+});
+
 it('names the line of a credential whose variable is not set', async () => {
   const shell = terminal({
     'freehold.toml': `${VALID}\ncredential = { header = "Authorization", env = "BILLING_TOKEN" }`,
