@@ -1,8 +1,6 @@
 import type { Archive } from '../journal/archive.ts';
-import { readChain } from '../keys/chain.ts';
-import { grantTerms } from '../keys/grant.ts';
+import { termsOf } from '../keys/grant.ts';
 import { FreeholdError } from '../node/errors.ts';
-import { decode } from '../protocol/codec.ts';
 import {
   type Caller,
   doubtClaim,
@@ -12,7 +10,6 @@ import {
   type Verdict,
   verdictOn,
 } from '../protocol/effect-vote.ts';
-import type { Engagement } from '../protocol/engagement.ts';
 import type { Circle } from './circle.ts';
 import type { EffectClaims } from './effect-claims.ts';
 import { AFFIRM, CLAIM_EFFECT, DOUBT_EFFECT, type Effect, RELEASE_EFFECT } from './vendors/gateway-calls.ts';
@@ -82,13 +79,8 @@ export function serveEffectVotes(parts: EffectVoteParts): void {
   });
 }
 
-const upstreams = new WeakMap<Engagement, string>();
-
 /** One owner's gateway must not be able to raise doubts about the effects of another's. */
 function assertFronts({ engagements }: Vendor, { upstream }: Effect): void {
-  for (const each of engagements) {
-    if (!upstreams.has(each)) upstreams.set(each, readChain(decode(grantTerms, each.terms).token).upstream);
-    if (upstreams.get(each) === upstream) return;
-  }
+  if (engagements.some((each) => termsOf(each).chain.upstream === upstream)) return;
   throw new FreeholdError('NOT_A_MEMBER', 'The circle has no grant for that upstream at this gateway.');
 }

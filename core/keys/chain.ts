@@ -62,6 +62,14 @@ const payload = z.strictObject({
 export const grantInvalid = (reason: string): FreeholdError =>
   new FreeholdError('GRANT_INVALID', `The grant is not valid: ${reason}.`);
 
+export const pathAmbiguous = (): FreeholdError =>
+  new FreeholdError('PATH_AMBIGUOUS', 'The path has an empty or dotted segment, or an escaped separator.');
+
+export function assertUnexpired({ expiresAtMs }: Chain, nowMs = Date.now()): void {
+  if (nowMs >= expiresAtMs)
+    throw new FreeholdError('GRANT_EXPIRED', `The grant expired at ${new Date(expiresAtMs).toISOString()}.`);
+}
+
 export function capabilityOf({ upstream, rule, circle, run }: Scope): { with: string; can: string } {
   const [method, path] = formatRule(rule).split(' ');
   const query = [circle && `circle=${circle}`, run && `run=${run}`].filter(Boolean).join('&');

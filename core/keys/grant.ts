@@ -1,8 +1,8 @@
 // A grant as its owner hands it over, and as a circle keeps it.
 import { FreeholdError } from '../node/errors.ts';
 import { parseOrigin } from '../node/network.ts';
-import { decode, encode, type Infer, list, optional, struct, text, versioned } from '../protocol/codec.ts';
-import { MAX_CA_BYTES, MAX_URL_BYTES, MAX_VENDOR_URLS } from '../protocol/engagement.ts';
+import { decode, encode, list, optional, struct, text, versioned } from '../protocol/codec.ts';
+import { type Engagement, MAX_CA_BYTES, MAX_URL_BYTES, MAX_VENDOR_URLS } from '../protocol/engagement.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import { statement } from '../protocol/signature.ts';
 import { type Chain, MAX_CHAIN_BYTES, readChain } from './chain.ts';
@@ -18,7 +18,17 @@ const packed = versioned(
 
 /** The terms of a gateway's engagement. `name` is what steps call the upstream. */
 export const grantTerms = versioned('terms of a grant', 1, struct({ name: text(64), token }));
-export type GrantTerms = Infer<typeof grantTerms>;
+
+const readTerms = new WeakMap<Engagement, { name: string; chain: Chain }>();
+
+export function termsOf(engagement: Engagement): { name: string; chain: Chain } {
+  let read = readTerms.get(engagement);
+  if (!read) {
+    const { name, token } = decode(grantTerms, engagement.terms);
+    readTerms.set(engagement, (read = { name, chain: readChain(token) }));
+  }
+  return read;
+}
 
 /** Over a link's id, by an owner or by any issuer in its chain. */
 export const REVOCATION = statement('revocation', text(64));

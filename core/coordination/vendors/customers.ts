@@ -1,5 +1,4 @@
 import { EventEmitter } from 'node:events';
-import type { Duplex } from 'node:stream';
 import websocket from '@fastify/websocket';
 import type { FastifyInstance } from 'fastify';
 import { systemClock } from '../../node/clock.ts';
@@ -85,10 +84,6 @@ export class Customers extends EventEmitter<{ arrival: [Customer]; departure: [C
       throw new FreeholdError('NOT_A_MEMBER', 'This vendor does not serve that circle.');
     };
     this.#exchange.serve(call, identify, handler);
-  }
-
-  openTunnel(to: PeerId, purpose: string): Duplex {
-    return this.#links.open(to, purpose);
   }
 
   close(): Promise<void> {

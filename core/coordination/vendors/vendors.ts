@@ -1,5 +1,4 @@
 import { EventEmitter } from 'node:events';
-import type { Duplex } from 'node:stream';
 import { FreeholdError, messageOf } from '../../node/errors.ts';
 import type { Network } from '../../node/network.ts';
 import type { Node } from '../../node/node.ts';
@@ -109,11 +108,6 @@ export class Vendors extends EventEmitter<{ change: [] }> {
 
   serve<Q, A>(call: VendorCall<Q, A>, handler: (request: Q, from: Vendor) => Promise<A> | A): void {
     this.#exchange.serve(call, (peer) => this.#identify(peer, call.role), handler);
-  }
-
-  /** A tunnel lasts as long as the link, which ends with the last of the vendor's engagements. */
-  accept(role: VendorRole, purpose: string, handler: (from: Vendor, tunnel: Duplex) => void): void {
-    this.#links.accept(purpose, (peer, tunnel) => handler(this.#identify(peer, role), tunnel));
   }
 
   #identify(peer: PeerId, role: VendorRole): Vendor {

@@ -1,12 +1,11 @@
 // Links to and from parties outside the swarm: the same Noise sessions and frames, over a WebSocket.
-import type { Duplex } from 'node:stream';
 import NoiseStream from '@hyperswarm/secret-stream';
 import type { Registry } from 'prom-client';
 import { createWebSocketStream, type WebSocket } from 'ws';
 import { NO_BYTES, toHex } from '../../protocol/bytes.ts';
 import type { KeyPair } from '../../protocol/signature.ts';
 import type { Logger } from '../node.ts';
-import { MAX_PEER_MESSAGE_BYTES, type PeerHandler, type PeerId, type Peers, type Tunnels } from '../peers.ts';
+import { MAX_PEER_MESSAGE_BYTES, type PeerHandler, type PeerId, type Peers } from '../peers.ts';
 import { tooLarge, unreachable } from './calls.ts';
 import { type Frame, MAX_FRAME_BYTES } from './frames.ts';
 import { Links } from './links.ts';
@@ -27,7 +26,7 @@ export interface WebLinkParts {
   metrics: Registry;
 }
 
-export class WebLinks implements Peers, Tunnels {
+export class WebLinks implements Peers {
   readonly self: PeerId;
   readonly #parts: WebLinkParts;
   readonly #metrics: SwarmMetrics;
@@ -127,16 +126,6 @@ export class WebLinks implements Peers, Tunnels {
   dropped(from: PeerId, reason: string): void {
     this.#metrics.countDropped(reason);
     this.#parts.log.debug({ peer: from, reason }, 'Dropped a message.');
-  }
-
-  open(to: PeerId, purpose: string): Duplex {
-    const link = this.#links.to(to);
-    if (!link) throw unreachable(to, 'is not connected');
-    return link.openTunnel(purpose);
-  }
-
-  accept(purpose: string, handler: (from: PeerId, tunnel: Duplex) => void): void {
-    this.#services.purposes.set(purpose, handler);
   }
 
   async close(): Promise<void> {

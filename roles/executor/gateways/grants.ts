@@ -1,13 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import type { Circle } from '../../../core/coordination/circle.ts';
 import type { Contact, Vendors } from '../../../core/coordination/vendors/vendors.ts';
-import { type Chain, readChain } from '../../../core/keys/chain.ts';
+import { assertUnexpired, type Chain } from '../../../core/keys/chain.ts';
 import { circleDidOf } from '../../../core/keys/did.ts';
-import { type Grant, grantTerms } from '../../../core/keys/grant.ts';
+import { type Grant, grantTerms, termsOf } from '../../../core/keys/grant.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { assertMayDial, type Network } from '../../../core/node/network.ts';
 import { didYouMean } from '../../../core/node/suggest.ts';
-import { decode, encode } from '../../../core/protocol/codec.ts';
+import { encode } from '../../../core/protocol/codec.ts';
 import type { Engagement } from '../../../core/protocol/engagement.ts';
 import { formatRule } from '../../../core/protocol/route-rule.ts';
 
@@ -34,7 +34,6 @@ export class Grants {
   readonly #circle: Circle;
   readonly #vendors: Vendors;
   readonly #network: Network;
-  readonly #read = new WeakMap<Engagement, HeldGrant>();
 
   constructor(circle: Circle, vendors: Vendors, network: Network) {
     this.#circle = circle;
@@ -45,14 +44,7 @@ export class Grants {
   /** Those that have not expired, the latest first. */
   get all(): HeldGrant[] {
     const engagements = this.#vendors.engagements.live('gateway').sort((a, b) => b.issuedAtMs - a.issuedAtMs);
-    return engagements.map((engagement) => {
-      let held = this.#read.get(engagement);
-      if (!held) {
-        const { name, token } = decode(grantTerms, engagement.terms);
-        this.#read.set(engagement, (held = { name, chain: readChain(token), engagement }));
-      }
-      return held;
-    });
+    return engagements.map((engagement) => ({ ...termsOf(engagement), engagement }));
   }
 
   /** By name or by id. Throws if there is none. */
@@ -132,10 +124,6 @@ export class Grants {
         'GRANT_INVALID',
         `The grant is not to this circle. Ask for one --to ${circleDidOf(roster)}.`,
       );
-    if (chain.expiresAtMs <= Date.now())
-      throw new FreeholdError(
-        'GRANT_EXPIRED',
-        `The grant expired at ${new Date(chain.expiresAtMs).toISOString()}.`,
-      );
+    assertUnexpired(chain);
   }
 }

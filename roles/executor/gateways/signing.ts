@@ -2,7 +2,7 @@
 import type { Circle } from '../../../core/coordination/circle.ts';
 import type { Params, Results } from '../../../core/engine/world/calls.ts';
 import { SURVIVABLE } from '../../../core/journal/custody.ts';
-import { chainPermits } from '../../../core/keys/chain.ts';
+import { chainPermits, pathAmbiguous } from '../../../core/keys/chain.ts';
 import { signRequest } from '../../../core/keys/request-signature.ts';
 import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
@@ -34,11 +34,7 @@ export function findGateways(
 ): Results['gateway.find'] {
   const by = { circle: toHex(parts.circle.id), runId: runOf(parts, caller) };
   const segments = segmentsOf(path);
-  if (!segments)
-    throw new FreeholdError(
-      'PATH_AMBIGUOUS',
-      'The path has an empty or dotted segment, or an escaped separator.',
-    );
+  if (!segments) throw pathAmbiguous();
   const covering = parts.grants
     .called(name)
     .filter(({ chain }) => chainPermits(chain, { method, segments }, by));

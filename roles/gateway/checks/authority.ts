@@ -1,4 +1,4 @@
-import { type Chain, grantInvalid, readChain } from '../../../core/keys/chain.ts';
+import { assertUnexpired, type Chain, grantInvalid, readChain } from '../../../core/keys/chain.ts';
 import { type CircleName, circleOfDid, keyOfDid } from '../../../core/keys/did.ts';
 import { REVOCATION } from '../../../core/keys/grant.ts';
 import { verifySignatures } from '../../../core/keys/ucan.ts';
@@ -39,11 +39,7 @@ export class Authority {
   assertInForce(chain: Chain, nowMs = Date.now()): void {
     if (nowMs < chain.notBeforeMs)
       throw grantInvalid(`it begins at ${new Date(chain.notBeforeMs).toISOString()}`);
-    if (nowMs >= chain.expiresAtMs)
-      throw new FreeholdError(
-        'GRANT_EXPIRED',
-        `The grant expired at ${new Date(chain.expiresAtMs).toISOString()}.`,
-      );
+    assertUnexpired(chain, nowMs);
     if (chain.links.some((link) => this.#revocations.has(link)))
       throw new FreeholdError('GRANT_REVOKED', 'The grant has been revoked.');
   }

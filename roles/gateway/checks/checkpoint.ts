@@ -4,7 +4,13 @@ import type { FastifyInstance, FastifyReply } from 'fastify';
 import { z } from 'zod';
 import type { Customer } from '../../../core/coordination/vendors/customer.ts';
 import { Customers } from '../../../core/coordination/vendors/customers.ts';
-import { type Chain, chainPermits, grantInvalid, MAX_CHAIN_BYTES } from '../../../core/keys/chain.ts';
+import {
+  type Chain,
+  chainPermits,
+  grantInvalid,
+  MAX_CHAIN_BYTES,
+  pathAmbiguous,
+} from '../../../core/keys/chain.ts';
 import { grantTerms } from '../../../core/keys/grant.ts';
 import { type SignedRequest, verifyRequest } from '../../../core/keys/request-signature.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
@@ -117,11 +123,7 @@ export class Checkpoint {
     found.isFromExecutor = true;
 
     const segments = url.includes('#') ? undefined : segmentsOf(path);
-    if (!segments)
-      throw new FreeholdError(
-        'PATH_AMBIGUOUS',
-        'The path has an empty or dotted segment, or an escaped separator.',
-      );
+    if (!segments) throw pathAmbiguous();
     const route = { method, segments };
     if (chain.upstream !== upstream || !chainPermits(chain, route, { circle, runId: signed.runId }))
       throw new FreeholdError('NOT_GRANTED', 'The grant does not permit this run that method and path.');

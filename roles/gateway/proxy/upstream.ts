@@ -1,11 +1,11 @@
 import { EventEmitter } from 'node:events';
-import { isIP, type LookupFunction } from 'node:net';
+import type { LookupFunction } from 'node:net';
 import { pipeline, type Readable, type Transform } from 'node:stream';
 import { createBrotliDecompress, createUnzip } from 'node:zlib';
 import { buildConnector, type Dispatcher, Pool } from 'undici';
 import type { SignedRequest } from '../../../core/keys/request-signature.ts';
 import { codeOf, FreeholdError } from '../../../core/node/errors.ts';
-import { addressToDial, assertMayDial, type Network } from '../../../core/node/network.ts';
+import { addressToDial, assertMayDial, lookupAs, type Network } from '../../../core/node/network.ts';
 import { isRead, permits, resembles, type Route } from '../../../core/protocol/route-rule.ts';
 import type { Spooled } from '../checks/spool.ts';
 import type { UpstreamSettings } from '../config.ts';
@@ -67,10 +67,9 @@ export class Upstream {
     this.name = name;
     this.settings = settings;
     this.#credential = credential;
-    const lookup: LookupFunction = (host, { all }, done) =>
+    const lookup: LookupFunction = (host, options, done) =>
       void addressToDial(network, host).then(
-        (address) =>
-          all ? done(null, [{ address, family: isIP(address) }]) : done(null, address, isIP(address)),
+        (address) => lookupAs(address)(host, options, done),
         (error: Error) => done(error, []),
       );
     // Ahead of the call's own deadline, which could not tell that nothing was sent.

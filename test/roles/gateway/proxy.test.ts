@@ -160,6 +160,11 @@ describe('where a request goes', () => {
     expect(elsewhere.seen).toEqual([]);
   });
 
+  it('finds an upstream by its name', async () => {
+    const gateway = await rig.gateway({ url: api.url.replace('127.0.0.1', 'localhost') });
+    expect((await gateway.call()).status).toBe(201);
+  });
+
   it("passes on the step's signed headers, but none for one hop, for auth, or that were added on the way", async () => {
     const gateway = await rig.gateway({ credential: { header: 'X-Secret', env: 'TOKEN' } });
     const stripped = [
