@@ -36,15 +36,17 @@ export async function verify(file: string, options: CommonOptions & { signer?: s
   );
   const result = output && (await import('../../core/engine/json-values.ts')).showAsJson(output);
   print(options, { valid: true, ...verified, result }, () => [
-    `${file} is intact.`,
+    `${file} is intact${verified.authorityBroken ? ', but has a break in authority' : ''}.`,
     ...table([
       ['Run', verified.runId],
       ['Workflow', verified.workflow],
       ['Status', verified.status],
       ['Signed by', verified.signer],
-      ...verified.successions.map(({ epoch, executor, basis }) => [
+      ...verified.successions.map(({ epoch, executor, basis, circle }) => [
         `Epoch ${epoch}`,
-        `${executor}, by ${basis}`,
+        basis === 'adoption'
+          ? `${executor}, by adoption into circle ${circle.slice(0, 16)}. No witness vouches that the epoch before ended there`
+          : `${executor}, by ${basis}`,
       ]),
       ['Transcript', verified.transcriptHash],
       [

@@ -4,7 +4,7 @@ import { fromHex, sameBytes, toHex } from '../protocol/bytes.ts';
 import { ACKNOWLEDGMENT, type Acknowledgment } from '../protocol/coordination-events.ts';
 import { type Credentials, tenureIn } from '../protocol/dossier.ts';
 import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
-import { isPageFull, type Page } from '../protocol/page.ts';
+import { bytesIn, isPageFull, type Page } from '../protocol/page.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import { ackThreshold } from '../protocol/roster.ts';
 import type { Circle } from './circle.ts';
@@ -253,7 +253,7 @@ async function nextPages(queue: Outgoing[], heldOf: (core: Outgoing) => number):
   for (const core of queue.slice(0, MAX_PAGES_PER_SHIPMENT)) {
     const page = await core.page(Math.min(heldOf(core), core.length));
     pages.push({ page, warrant: core.warrant });
-    bytes += page.blocks.reduce((sum, { raw }) => sum + raw.length, 0);
+    bytes += bytesIn(page.blocks);
     if (page.head.length < core.length || isPageFull(0, bytes)) break;
   }
   return pages;

@@ -4,13 +4,13 @@ import type { PeerId } from '../node/peers.ts';
 import { fromHex, sameBytes, toHex } from '../protocol/bytes.ts';
 import { encode, sorted } from '../protocol/codec.ts';
 import { ACKNOWLEDGMENT, type CoordinationEvent } from '../protocol/coordination-events.ts';
+import { adoptionIn, type Credentials } from '../protocol/dossier.ts';
 import { type CertifiedSuccession, FINAL, succession } from '../protocol/epoch.ts';
 import { ackThreshold, finalityQuorum } from '../protocol/roster.ts';
 import type { Endorsement } from '../protocol/signature.ts';
 import type { Circle } from './circle.ts';
 import { noQuorum } from './poll.ts';
 import { acknowledgmentOf, type Outgoing } from './dispatch.ts';
-import type { Credentials } from '../protocol/dossier.ts';
 import type { Answer } from './messages.ts';
 
 /** Longer than a witness waits for finality, so that a busy one is not given the same event twice. */
@@ -88,6 +88,7 @@ export async function finalize(circle: Circle, credentials: Credentials, core: O
   const event = {
     type: 'certificate',
     signed,
+    adoption: adoptionIn(credentials),
     acknowledgment,
     signatures: sorted(signatures, (by) => by.signer),
   } as const;

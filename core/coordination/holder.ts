@@ -7,6 +7,7 @@ import { sameBytes } from '../protocol/bytes.ts';
 import {
   acknowledge,
   admit,
+  adoptionIn,
   assertTrackOf,
   type Credentials,
   type Dossier,
@@ -81,6 +82,8 @@ export class Holder {
   async take(shipment: Shipment, from: PeerId): Promise<Receipt> {
     const { credentials, pages, wantsVote } = shipment;
     const { copies } = this.archive;
+    // A successor puts the past on the witnesses before it claims a run. When this one was adopted there were none.
+    if (adoptionIn(credentials)) await this.completePast(await this.admit(credentials), from);
     for (const { page } of pages) await this.#holdBlobs(page, from);
     return this.archive.update(credentials.signed.header.runId, async (known, save): Promise<Receipt> => {
       let dossier = admit(known, credentials, this.#circle.rosters);

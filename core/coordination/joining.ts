@@ -4,22 +4,20 @@ import { codeOf, FreeholdError, messageOf } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import { sameBytes, toHex } from '../protocol/bytes.ts';
 import { enrol, type Enrolment } from '../protocol/enrolment.ts';
-import { type CertifiedRoster, type Role, ROSTER, type Roster } from '../protocol/roster.ts';
+import { type CertifiedRoster, ROSTER, type Roster } from '../protocol/roster.ts';
 import type { KeyPair } from '../protocol/signature.ts';
 import type { Circle } from './circle.ts';
 
 const RETRY_MS = 100;
 const REPORT_EVERY_MS = 10_000;
 
-export function firstRoster(
-  keyPair: KeyPair,
-  name: string,
-  role: Role,
-  writer: Uint8Array | null,
-): CertifiedRoster {
+export function firstRoster(keyPair: KeyPair, name: string, recovery: Uint8Array | null): CertifiedRoster {
   const founder = keyPair.publicKey;
-  const members = [{ key: founder, name, role, writer, invite: null }];
-  return signedAlone({ founder, version: 0, members, base: writer, newcomer: null }, keyPair);
+  const members = [{ key: founder, name, role: 'executor' as const, writer: null, invite: null }];
+  return signedAlone(
+    { founder, version: 0, members, base: null, newcomer: null, recovery, adoption: null },
+    keyPair,
+  );
 }
 
 function signedAlone(roster: Roster, keyPair: KeyPair): CertifiedRoster {

@@ -7,6 +7,7 @@ import { Shredder } from '../journal/shredder.ts';
 import { Store } from '../journal/store.ts';
 import { loadNodeKeys, type NodeKeys } from '../keys/identity.ts';
 import { founding, type Membership, readMembership } from '../keys/membership.ts';
+import { recoveryKeysOf } from '../keys/recovery.ts';
 import { systemClock } from '../node/clock.ts';
 import { FreeholdError } from '../node/errors.ts';
 import type { Node } from '../node/node.ts';
@@ -50,9 +51,10 @@ export async function takeSeat(node: Node, role: Role, settings: CircleSettings)
   shredReplacedKeyrings(node, store, archive);
 
   const peers = stored ? await joinSwarm(node, keys, stored, settings) : solitude(toHex(keyPair.publicKey));
+  const recovery = membership.keyholder && recoveryKeysOf(membership.keyholder).publicKey;
   const circle = await Circle.open(
     { id: membership.circle, keyPair, peers, disk: store, clock: systemClock, log: node.log },
-    membership.enrolment ? undefined : firstRoster(keyPair, membership.name, role, null),
+    membership.enrolment ? undefined : firstRoster(keyPair, membership.name, recovery),
   );
   node.onClose(() => circle.close());
   const keepMembers = (): void => peers.keepConnected(circle.membersIn());

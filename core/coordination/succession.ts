@@ -6,7 +6,7 @@ import { type Basis, isBasisFor, kindOf } from '../protocol/basis.ts';
 import { fromHex, sameBytes } from '../protocol/bytes.ts';
 import { sorted } from '../protocol/codec.ts';
 import type { SignedSeal } from '../protocol/coordination-events.ts';
-import { assertTrackOf, type Dossier, tenureIn } from '../protocol/dossier.ts';
+import { adoptionIn, assertTrackOf, type Dossier, tenureIn } from '../protocol/dossier.ts';
 import { READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
 import { ackThreshold, finalityQuorum } from '../protocol/roster.ts';
 import { type Electorate, headerDepartures, keepsAllCertified, SEAL } from '../protocol/seal-rule.ts';
@@ -132,6 +132,7 @@ export async function succeed(
   const closure = {
     type: 'closure',
     signed: dossier.signed,
+    adoption: adoptionIn(dossier),
     succession,
     readiness,
     basis,

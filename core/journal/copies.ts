@@ -1,15 +1,17 @@
 // Other writers' cores, kept as their raw blocks. A Hypercore replica follows its writer's truncation and holds
 // one history. A copy never loses a block, and keeps both sides of a fork.
+import { EventEmitter } from 'node:events';
 import { FreeholdError } from '../node/errors.ts';
 import { sameBytes, toHex } from '../protocol/bytes.ts';
 import { type Infer, list, optional, struct, uint, versioned } from '../protocol/codec.ts';
 import type { Lineage } from '../protocol/dossier.ts';
 import { hash32 } from '../protocol/hash.ts';
 import { coreKeyOf, type SignedHead, signHead, verifyHead } from '../protocol/head.ts';
-import { isPageFull, type Page, rawBlock, type RawBlock, startOf } from '../protocol/page.ts';
+import type { Inclusion } from '../protocol/inclusion.ts';
+import { bytesIn, isPageFull, type Page, rawBlock, type RawBlock, startOf } from '../protocol/page.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import { type KeyPair, signature } from '../protocol/signature.ts';
-import { Branch, type Cut, subtrees, TreeHasher } from '../protocol/tree.ts';
+import { Branch, cover, type Cut, leafOf, type Subtree, subtrees, TreeHasher } from '../protocol/tree.ts';
 import { BlobNames } from './blob-names.ts';
 import { cached, type Disk, padded, rowsOf } from './disk.ts';
 import type { Table } from './tables.ts';
@@ -29,6 +31,8 @@ const row = versioned(
     block: rawBlock,
     /** Of the history that ends with this block. */
     treeHash: hash32,
+    /** The subtrees that end with this block, from which proofs are made. */
+    parents: subtrees,
     /** Present where a page ended, and so where one may end again. */
     signed: optional(struct({ fork: uint, signature })),
   }),
@@ -41,13 +45,14 @@ export type History = Cut & { signer: Uint8Array };
 const prefixOf = (signer: Uint8Array, branch: number): string => `${toHex(signer)} ${branch} `;
 
 /** Writes to one core must not overlap. */
-export class Copies {
+export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: number] }> {
   readonly #tips: Table<Tip[]>;
   readonly #rows: Table<Row>;
   readonly #names: BlobNames;
 
   /** Copies that may be forgotten are kept under a `name` of their own, out of reach of any journal. */
   constructor(disk: Disk, name = 'copies') {
+    super();
     this.#tips = cached(disk.table(`${name}/tips`, tips), CACHED_CORES);
     this.#rows = disk.table(`${name}/blocks`, row);
     this.#names = new BlobNames(disk);
@@ -96,8 +101,8 @@ export class Copies {
     const known = await this.#tipsOf(writer.publicKey);
     const tree = TreeHasher.from(known[0]?.length ?? 0, known[0]?.roots ?? []);
     const rows = blocks.map((raw): Row => {
-      tree.add(raw);
-      return { block: { raw, blobs: [] }, treeHash: tree.hash(), signed: null };
+      const parents = tree.add(raw);
+      return { block: { raw, blobs: [] }, treeHash: tree.hash(), parents, signed: null };
     });
     const head = signHead({ length: tree.length, treeHash: tree.hash() }, writer);
     (rows.at(-1) as Row).signed = head;
@@ -145,6 +150,31 @@ export class Copies {
     for await (const { block } of this.#read(history.signer, branch, start, end)) yield block;
   }
 
+  /** The blocks in [start, end), with what ties them to the history. Beside them it reads one row for each subtree. */
+  async prove(
+    history: History,
+    start: number,
+    end: number,
+  ): Promise<{ blocks: Uint8Array[]; proof: Inclusion }> {
+    const branch = await this.#branchOf(history);
+    if (branch === undefined || start >= end || end > history.length) throw missing(history.signer);
+    const rowAt = async (index: number): Promise<Row> =>
+      (await this.#rows.get(prefixOf(history.signer, branch) + padded(index))) ??
+      Promise.reject(missing(history.signer));
+    const subtreeAt = async ([first, width]: [number, number]): Promise<Subtree> => {
+      const { block, parents } = await rowAt(first + width - 1);
+      return parents[Math.log2(width) - 1] ?? leafOf(block.raw);
+    };
+    const covering = (from: number, to: number): Promise<Subtree[]> =>
+      Promise.all([...cover(from, to)].map(subtreeAt));
+    const [rows, before, after] = await Promise.all([
+      Promise.all(Array.from({ length: end - start }, (_, offset) => rowAt(start + offset))),
+      covering(0, start),
+      covering(end, history.length),
+    ]);
+    return { blocks: rows.map(({ block }) => block.raw), proof: { before, after } };
+  }
+
   /** Takes time in proportion to the history. */
   async branch(history: History): Promise<Branch> {
     const branch = new Branch();
@@ -165,8 +195,10 @@ export class Copies {
       if (known.length === MAX_BRANCHES)
         throw new FreeholdError('LIMIT_EXCEEDED', `A core has forked more than ${MAX_BRANCHES} ways.`);
       let index = 0;
-      for await (const shared of this.#read(head.signer, parent, 0, start))
+      for await (const shared of this.#read(head.signer, parent, 0, start)) {
         this.#rows.put(prefixOf(head.signer, known.length) + padded(index++), shared);
+        this.emit('stored', 1, shared.block.raw.length);
+      }
       return this.#write(head.signer, known, known.length, tree, rows);
     }
     if (start === 0)
@@ -181,6 +213,7 @@ export class Copies {
       this.#rows.put(prefixOf(signer, branch) + padded(tree.length - rows.length + offset), each);
     }
     this.#tips.put(toHex(signer), known.toSpliced(branch, 1, { length: tree.length, roots: tree.roots }));
+    this.emit('stored', rows.length, bytesIn(rows.map(({ block }) => block)));
     return true;
   }
 
@@ -218,7 +251,7 @@ export class Copies {
       const after = start > 0 ? prefix + padded(start - 1) : undefined;
       const rows = await this.#rows.scan({ prefix, after, limit: Math.min(limit, end - start) });
       if (rows.at(-1)?.key !== prefix + padded(start + rows.length - 1)) throw missing(signer);
-      const bytes = rows.reduce((sum, { value }) => sum + value.block.raw.length, 0);
+      const bytes = bytesIn(rows.map(({ value }) => value.block));
       limit = isPageFull(0, bytes) ? 8 : MAX_ROWS_AT_ONCE;
       start += rows.length;
       for (const { value } of rows) yield value;
@@ -229,8 +262,8 @@ export class Copies {
 /** Grows `tree` by the blocks. Undefined unless they lead to the head. */
 function rowsUpTo(head: SignedHead, tree: TreeHasher, blocks: RawBlock[]): Row[] | undefined {
   const rows = blocks.map((block): Row => {
-    tree.add(block.raw);
-    return { block, treeHash: tree.hash(), signed: tree.length === head.length ? head : null };
+    const parents = tree.add(block.raw);
+    return { block, treeHash: tree.hash(), parents, signed: tree.length === head.length ? head : null };
   });
   const last = rows.at(-1);
   return last?.signed && sameBytes(last.treeHash, head.treeHash) ? rows : undefined;

@@ -9,8 +9,8 @@ import { decode } from '../protocol/codec.ts';
 import { commit, type Entry, envelopesOf } from '../protocol/entry.ts';
 import { type Envelope, streamChunk } from '../protocol/envelope.ts';
 import { type SignedHead, verifyHead } from '../protocol/head.ts';
-import { type EpochId, sameEpoch, type Succession, tenureOf, verifySuccession } from '../protocol/epoch.ts';
-import { type CertifiedRoster, verifyRosters } from '../protocol/roster.ts';
+import { type EpochId, sameEpoch, type Succession, tenureOf, verifyHandover } from '../protocol/epoch.ts';
+import { type CertifiedRoster, circleOf, type Roster, verifyRosters } from '../protocol/roster.ts';
 import { headOf } from '../protocol/seal-rule.ts';
 import { type Cut, EMPTY_CUT, sameCut, TreeHasher } from '../protocol/tree.ts';
 import { hashManifest, type Header, verifyHeader } from '../protocol/manifest.ts';
@@ -30,8 +30,18 @@ export interface Verified {
   signer: string;
   transcriptHash: string;
   epochs: number;
-  /** Each change of executor, as the circle's witnesses signed it. */
-  successions: { epoch: number; executor: string; executorKey: string; basis: Succession['basis'] }[];
+  /** The circle in which the run began. */
+  circle: string;
+  /** Each change of executor, and the circle that signed it. */
+  successions: {
+    epoch: number;
+    executor: string;
+    executorKey: string;
+    basis: Succession['basis'];
+    circle: string;
+  }[];
+  /** Whether a new circle ever adopted the run, by the recovery key and without the witnesses before it. */
+  authorityBroken: boolean;
   entries: number;
   commitments: number;
   blobs: number;
@@ -88,16 +98,25 @@ class Verifier {
   async verify(successionCount: number): Promise<Verified> {
     const { rosters } =
       successionCount > 0 ? await this.#reader.next('circle', "the circle's rosters") : { rosters: [] };
-    verifyRosters(this.#header.circle, rosters);
+    let { circle } = this.#header;
+    const latest = rosters.at(-1)?.roster;
+    verifyRosters(latest ? circleOf(latest.founder) : circle, rosters);
     const successions: Verified['successions'] = [];
     for (let last: Succession | undefined; ;) {
       const { id } = tenureOf(this.#header, last);
       const head = await this.#verifyEpoch(id);
       if (id.epoch === successionCount) break;
-      last = await this.#verifySuccession(id, head, rosters);
-      const key = last.executor;
-      const name = rosters.at(-1)?.roster.members.find((member) => sameBytes(member.key, key))?.name ?? '';
-      successions.push({ epoch: id.epoch + 1, executor: name, executorKey: toHex(key), basis: last.basis });
+      const { succession, under } = await this.#verifySuccession(id, head, circle, rosters);
+      const { executor: key, basis } = (last = succession);
+      const executor = under.members.find((member) => sameBytes(member.key, key))?.name ?? '';
+      circle = circleOf(under.founder);
+      successions.push({
+        epoch: id.epoch + 1,
+        executor,
+        executorKey: toHex(key),
+        basis,
+        circle: toHex(circle),
+      });
     }
     const streams = [];
     for (const [name, { segments, closed }] of this.#streams) {
@@ -113,7 +132,9 @@ class Verifier {
       signer: toHex(this.#header.executor),
       transcriptHash: toHex(transcript.hash()),
       epochs: transcript.current.epoch + 1,
+      circle: toHex(this.#header.circle),
       successions,
+      authorityBroken: successions.some(({ basis }) => basis === 'adoption'),
       entries: position,
       commitments,
       blobs: this.#blobs,
@@ -139,15 +160,20 @@ class Verifier {
     return head ?? EMPTY_CUT;
   }
 
-  async #verifySuccession(closes: EpochId, end: Cut, rosters: CertifiedRoster[]): Promise<Succession> {
+  async #verifySuccession(
+    closes: EpochId,
+    end: Cut,
+    circle: Uint8Array,
+    rosters: CertifiedRoster[],
+  ): Promise<{ succession: Succession; under: Roster }> {
     const { certified } = await this.#reader.next('succession', `the closure of epoch ${closes.epoch}`);
     const { succession } = certified;
-    verifySuccession(certified, rosters);
+    const under = verifyHandover(circle, certified, rosters);
     if (!sameEpoch(succession.closes, closes)) throw refuse('It closes another epoch.');
     if (!sameCut(headOf(succession.heads, closes.coreKey) ?? EMPTY_CUT, end))
       throw refuse('It closes the epoch at another head.');
     this.#streams.observe(this.#audit.openEpoch(succession).op);
-    return succession;
+    return { succession, under };
   }
 
   async #verifyCore(

@@ -101,3 +101,7 @@ function provesRivalry({ id }: Tenure, { one, other }: BasisOf<'rivals'>, roster
 export function isOfCircle(header: Header, roster: Roster): boolean {
   return sameBytes(header.circle, circleOf(roster.founder)) && hasRole(roster, header.executor, 'executor');
 }
+
+/** Whether the run began in a circle before this one, which has it only if it adopted it. */
+export const mayBeAdopted = (header: Header, roster: Roster): boolean =>
+  roster.adoption !== null && !sameBytes(header.circle, circleOf(roster.founder));

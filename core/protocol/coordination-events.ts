@@ -2,7 +2,7 @@
 import { basis } from './basis.ts';
 import { type Infer, list, set, struct, union, versioned } from './codec.ts';
 import { enrolment } from './enrolment.ts';
-import { epochId, MAX_STREAMS_PER_EPOCH, succession } from './epoch.ts';
+import { epochId, lastSuccession, MAX_STREAMS_PER_EPOCH, succession } from './epoch.ts';
 import { hash32 } from './hash.ts';
 import { signedHeader } from './manifest.ts';
 import { MAX_WITNESSES, rosterChain } from './roster.ts';
@@ -27,9 +27,12 @@ export const CAUGHT_UP = statement('caught up', hash32);
 export const signedSeal = struct({ seal, signer: publicKey, signature });
 export type SignedSeal = Infer<typeof signedSeal>;
 
+/** The adoption that opened the run's current epoch, if one did. */
+const runFields = { signed: signedHeader, adoption: lastSuccession };
+
 export const coordinationEvent = union('coordination event', {
   closure: {
-    signed: signedHeader,
+    ...runFields,
     succession,
     readiness: signature,
     basis,
@@ -40,7 +43,7 @@ export const coordinationEvent = union('coordination event', {
       (MAX_WITNESSES + 1) * (MAX_STREAMS_PER_EPOCH + 1),
     ),
   },
-  certificate: { signed: signedHeader, acknowledgment, signatures: endorsements },
+  certificate: { ...runFields, acknowledgment, signatures: endorsements },
   enrolment: { enrolment },
   'witness.ready': { signature },
   /** Makes the witnesses of a certified roster indexers. Autobase acts on it, and the reducer does not. */

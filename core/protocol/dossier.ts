@@ -1,6 +1,6 @@
 // What a party without keys knows of a run, and the rules by which that changes. For a witness it is also its
 // vote: every rule returns the dossier to store, and the caller signs nothing until that is on disk.
-import { basis, type Basis, isBasisFor, isOfCircle } from './basis.ts';
+import { basis, type Basis, isBasisFor, isOfCircle, mayBeAdopted } from './basis.ts';
 import { sameBytes } from './bytes.ts';
 import { bool, bytes, type Infer, optional, set, sorted, struct, uint, versioned } from './codec.ts';
 import {
@@ -105,13 +105,24 @@ export function admit(known: Dossier | undefined, shown: Credentials, rosters: C
   const roster = rosters.at(-1)?.roster;
   const first = tenureOf(shown.signed.header, null).id;
   const isOneRun = first.runId === id.runId && sameBytes(first.manifestHash, id.manifestHash);
-  if (!roster || !isOfCircle(shown.signed.header, roster) || !isOneRun)
+  if (!roster || !isOneRun || !isHeldBy(roster, shown, rosters))
     throw new ProtocolError('MANIFEST_INVALID', 'The run is not one of this circle.');
-  if (shown.last) verifySuccession(shown.last, rosters);
   // The old keys and timer stay until the successor's come, since it may die before it sends any.
   const old = held && sameBytes(held.manifestHash, id.manifestHash) ? known : undefined;
   const opened = openDossier({ ...shown, keyring: old?.keyring ?? null });
   return withKeyring({ ...opened, timerNote: old?.timerNote ?? null }, shown, rosters);
+}
+
+/** The witnesses of a circle whose runs were adopted have no more say in them here. */
+function isHeldBy(
+  roster: Roster,
+  { signed: { header }, last }: Credentials,
+  rosters: CertifiedRoster[],
+): boolean {
+  const isNative = isOfCircle(header, roster);
+  if (!last) return isNative;
+  const mayHave = isNative ? last.succession.basis !== 'adoption' : mayBeAdopted(header, roster);
+  return mayHave && sameBytes(verifySuccession(last, rosters).founder, roster.founder);
 }
 
 /** Whether `signer` leads the epoch, or could have led it if it is an earlier one of the same run. */
@@ -197,3 +208,7 @@ export function sealOn(known: Dossier, grounds: Basis, roster: Roster): Dossier 
     ? { ...known, sealed: grounds }
     : undefined;
 }
+
+/** For the first event in which a circle's reducer meets a run that it adopted. */
+export const adoptionIn = ({ last }: Credentials): Credentials['last'] =>
+  last?.succession.basis === 'adoption' ? last : null;

@@ -62,7 +62,7 @@ export function enrol(current: Roster, request: Enrolment): Admission {
 
   return {
     roster: {
-      founder: current.founder,
+      ...current,
       version: current.version + 1,
       members: sorted([...members, { key, name, role: offered.role, writer, invite }], (each) => each.key),
       base: current.base ?? writer,

@@ -1,17 +1,6 @@
-import {
-  bool,
-  type Infer,
-  list,
-  oneOf,
-  optional,
-  set,
-  struct,
-  text,
-  uint,
-  union,
-  versioned,
-} from './codec.ts';
+import { bool, type Infer, list, optional, set, struct, text, uint, union, versioned } from './codec.ts';
 import { type Envelope, payload } from './envelope.ts';
+import { basisKind } from './epoch.ts';
 import { hash32 } from './hash.ts';
 import { hlc } from './hlc.ts';
 import { correlationId as id, type Intent, intents, NO_ARGUMENTS } from './intent.ts';
@@ -120,7 +109,7 @@ const operation = union('entry type', {
     streams: set(struct({ name: streamName, ...coreCut }), MAX_OPEN, ({ name }) => name),
     coreKey: hash32,
     executor: publicKey,
-    basis: oneOf('basis', ['handoff', 'fork', 'timeout']),
+    basis: basisKind,
   },
 
   // Statements about the transcript, which the fold therefore skips.

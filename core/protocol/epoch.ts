@@ -5,7 +5,7 @@ import { hash32 } from './hash.ts';
 import { signedHead } from './head.ts';
 import { hashManifest, type Header, runId } from './manifest.ts';
 import { ProtocolError } from './protocol-error.ts';
-import { type CertifiedRoster, isEndorsed, keysOf, witnessSetOf } from './roster.ts';
+import { type CertifiedRoster, circleOf, isEndorsed, keysOf, type Roster, witnessSetOf } from './roster.ts';
 import { endorsements, publicKey, statement } from './signature.ts';
 
 /** The most streams that one epoch of a run may write while witnesses hold it. */
@@ -23,7 +23,8 @@ export function sameEpoch(a: EpochId, b: EpochId): boolean {
 /** A head for each of an epoch's cores that has any block: its journal and its streams. */
 export const heads = set(signedHead, MAX_STREAMS_PER_EPOCH + 1, ({ signer }) => signer);
 
-export const basisKind = oneOf('basis', ['handoff', 'fork', 'timeout']);
+/** An `adoption` is a break in authority: a new circle took the run, with no word from the witnesses before it. */
+export const basisKind = oneOf('basis', ['handoff', 'fork', 'timeout', 'adoption']);
 
 /** What a closure decides, without the evidence that the reducer needed. */
 export const succession = struct({
@@ -50,11 +51,44 @@ export const certifiedSuccession = struct({ succession, witnessSet: hash32, sign
 export type CertifiedSuccession = Infer<typeof certifiedSuccession>;
 export const lastSuccession = optional(certifiedSuccession);
 
-export function verifySuccession(certified: CertifiedSuccession, rosters: CertifiedRoster[]): void {
-  const signedUnder = rosters.findLast(({ roster }) => sameBytes(witnessSetOf(roster), certified.witnessSet));
-  const witnesses = signedUnder ? keysOf(signedUnder.roster, 'witness') : [];
-  if (!isEndorsed(FINAL, certified, certified.signatures, witnesses))
-    throw new ProtocolError('CERTIFICATE_INVALID', "The succession is not signed by the circle's witnesses.");
+export function isAdoptionBy({ adoption }: Roster, certified: CertifiedSuccession): boolean {
+  const isAdoption = adoption !== null && certified.succession.basis === 'adoption';
+  return isAdoption && isEndorsed(FINAL, certified, certified.signatures, [adoption.signer]);
+}
+
+/** Returns the roster under which it was signed. */
+export function verifySuccession(certified: CertifiedSuccession, rosters: CertifiedRoster[]): Roster {
+  const under = rosters.findLast(({ roster }) =>
+    sameBytes(witnessSetOf(roster), certified.witnessSet),
+  )?.roster;
+  const isSigned = (roster: Roster): boolean =>
+    certified.succession.basis === 'adoption'
+      ? isAdoptionBy(roster, certified)
+      : isEndorsed(FINAL, certified, certified.signatures, keysOf(roster, 'witness'));
+  if (under && isSigned(under)) return under;
+  throw new ProtocolError('CERTIFICATE_INVALID', "The succession is not signed by the circle's witnesses.");
+}
+
+/**
+ * One link of a run's chain of closures, given the circle that had the run until then. A run stays in its circle,
+ * unless a later one adopts it. Returns the roster of the circle that has it afterwards.
+ */
+export function verifyHandover(
+  circle: Uint8Array,
+  certified: CertifiedSuccession,
+  rosters: CertifiedRoster[],
+): Roster {
+  const under = verifySuccession(certified, rosters);
+  const last = rosters.findLast(({ roster }) => sameBytes(circleOf(roster.founder), circle))?.roster;
+  const isInTurn =
+    certified.succession.basis === 'adoption'
+      ? last && last.version < under.version
+      : sameBytes(circleOf(under.founder), circle);
+  if (isInTurn) return under;
+  throw new ProtocolError(
+    'CERTIFICATE_INVALID',
+    'The succession is signed by a circle that did not have the run.',
+  );
 }
 
 /** An epoch, and who may extend it. */

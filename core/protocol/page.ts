@@ -21,3 +21,5 @@ export const startOf = ({ head, blocks }: Page): number => head.length - blocks.
 
 export const isPageFull = (blocks: number, size: number): boolean =>
   blocks >= PAGE_BLOCKS || size >= PAGE_BYTES;
+
+export const bytesIn = (blocks: RawBlock[]): number => blocks.reduce((sum, { raw }) => sum + raw.length, 0);

@@ -1,11 +1,19 @@
 // Who leads each run: a pure fold over the final events of the circle's Autobase (§8.3).
-import { isBasisFor, isOfCircle, kindOf } from './basis.ts';
+import { isBasisFor, isOfCircle, kindOf, mayBeAdopted } from './basis.ts';
 import { sameBytes, toHex } from './bytes.ts';
 import { type Infer, optional, set, sorted, struct, versioned } from './codec.ts';
 import { ACKNOWLEDGMENT, CAUGHT_UP, coreCut, type EventOf } from './coordination-events.ts';
-import { MAX_STREAMS_PER_EPOCH, READINESS, sameEpoch, succession, type Tenure, tenureOf } from './epoch.ts';
+import {
+  isAdoptionBy,
+  MAX_STREAMS_PER_EPOCH,
+  READINESS,
+  sameEpoch,
+  succession,
+  type Tenure,
+  tenureOf,
+} from './epoch.ts';
 import { coreKeyOf, verifyHead } from './head.ts';
-import { hashManifest, type Header, signedHeader, type SignedHeader, verifyHeader } from './manifest.ts';
+import { hashManifest, type Header, signedHeader, verifyHeader } from './manifest.ts';
 import { ProtocolError } from './protocol-error.ts';
 import {
   ackThreshold,
@@ -106,7 +114,7 @@ export function reduceClosure(
   closure: EventOf<'closure'>,
   roster: Roster,
 ): Verdict {
-  const before = standingOf(known, closure.signed, roster);
+  const before = standingOf(known, closure, roster);
   if (!before) return { refused: 'header' };
   const { header } = before.signed;
   const at = { closure, before, header, tenure: tenureOf(header, before.last), roster };
@@ -119,10 +127,11 @@ export function reduceClosure(
 /** A certificate that a closure has overtaken is refused, and whatever waited for it never happens. */
 export function reduceCertificate(
   known: Standing | undefined,
-  { signed, acknowledgment, signatures }: EventOf<'certificate'>,
+  certificate: EventOf<'certificate'>,
   roster: Roster,
 ): Verdict {
-  const before = standingOf(known, signed, roster);
+  const { acknowledgment, signatures } = certificate;
+  const before = standingOf(known, certificate, roster);
   if (!before) return { refused: 'header' };
   const { header } = before.signed;
   if (!sameEpoch(acknowledgment.epoch, tenureOf(header, before.last).id)) return { refused: 'current epoch' };
@@ -149,14 +158,20 @@ export function reduceReady(roster: Roster, { signature }: EventOf<'witness.read
 }
 
 /** The first event that is accepted for a run binds its id to a header. */
-function standingOf(known: Standing | undefined, signed: SignedHeader, roster: Roster): Standing | undefined {
+function standingOf(
+  known: Standing | undefined,
+  { signed, adoption }: EventOf<'closure' | 'certificate'>,
+  roster: Roster,
+): Standing | undefined {
   if (known)
     return sameBytes(hashManifest(known.signed.header), hashManifest(signed.header)) ? known : undefined;
   const isAuthentic = holds(() => {
     verifyHeader(signed);
-    return isOfCircle(signed.header, roster);
+    if (!adoption) return isOfCircle(signed.header, roster);
+    const isOfRun = sameBytes(adoption.succession.closes.manifestHash, hashManifest(signed.header));
+    return isOfRun && mayBeAdopted(signed.header, roster) && isAdoptionBy(roster, adoption);
   });
-  return isAuthentic ? { signed, last: null, certified: [] } : undefined;
+  return isAuthentic ? { signed, last: adoption?.succession ?? null, certified: [] } : undefined;
 }
 
 /** The reducer fetches nothing, so a relation that the closure does not prove fails it. */

@@ -43,6 +43,10 @@ export const roster = versioned(
     base: optional(hash32),
     /** A witness that is still copying from the others. No other is admitted meanwhile. */
     newcomer: optional(publicKey),
+    /** The key by which a new circle may adopt this one's runs, and read them at a custodian. */
+    recovery: optional(publicKey),
+    /** In a circle that adopted the runs of another: that one's last roster, and a key that was used once for them. */
+    adoption: optional(struct({ previous: hash32, signer: publicKey })),
   }),
 );
 export type Roster = Infer<typeof roster>;
@@ -51,6 +55,8 @@ export const ROSTER = statement('roster', roster);
 const certifiedRoster = struct({ roster, signatures: endorsements });
 export type CertifiedRoster = Infer<typeof certifiedRoster>;
 export const rosterChain = list(certifiedRoster, 4 * MAX_MEMBERS);
+
+export const hashRoster = (of: Roster): Uint8Array => digest('roster', encode(roster, of));
 
 export const circleOf = (founder: Uint8Array): Uint8Array => digest('circle', founder);
 
@@ -100,13 +106,25 @@ export function authorityOf(current: Roster): Uint8Array[] {
   return witnesses.length > 0 ? witnesses : [current.founder];
 }
 
-/** Checks the rosters from `trusted` onwards. */
+/** Checks the rosters from `trusted` onwards. Those of a circle that adopted another's runs go on from that one's. */
 export function verifyRosters(circle: Uint8Array, chain: CertifiedRoster[], trusted = 0): void {
-  for (const [version, { roster: next, signatures }] of chain.entries()) {
+  const isOurs = ({ founder }: Roster): boolean => sameBytes(circleOf(founder), circle);
+  for (const [version, certified] of chain.entries()) {
     if (version < trusted) continue;
+    const { roster: next, signatures } = certified;
     const previous = chain[version - 1]?.roster;
-    const isNext = next.version === version && sameBytes(circleOf(next.founder), circle);
-    if (!isNext || !isEndorsed(ROSTER, next, signatures, previous ? authorityOf(previous) : [next.founder]))
+    // A recovery key begins another circle, and has no say in this one.
+    const isSigned =
+      previous && !sameBytes(previous.founder, next.founder)
+        ? !isOurs(previous) && isAdoptionOf(previous, certified)
+        : isEndorsed(ROSTER, next, signatures, previous ? authorityOf(previous) : [next.founder]);
+    if (next.version !== version || !isSigned || (version === chain.length - 1 && !isOurs(next)))
       throw new ProtocolError('CERTIFICATE_INVALID', `Roster ${version} is not signed by this circle.`);
   }
+}
+
+function isAdoptionOf(previous: Roster, { roster: next, signatures }: CertifiedRoster): boolean {
+  if (!previous.recovery || !next.adoption || !sameBytes(next.adoption.previous, hashRoster(previous)))
+    return false;
+  return isEndorsed(ROSTER, next, signatures, [next.founder, previous.recovery], 2);
 }

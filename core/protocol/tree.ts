@@ -20,7 +20,7 @@ export type Subtree = Infer<typeof subtrees>[number];
 type Placed = Subtree & { index: number; width: number };
 
 /** The fewest whole subtrees that cover the blocks in [start, end), as [first block, width]. */
-function* cover(start: number, end: number): Generator<[number, number]> {
+export function* cover(start: number, end: number): Generator<[number, number]> {
   while (start < end) {
     let width = 1;
     while (start % (2 * width) === 0 && start + 2 * width <= end) width *= 2;
@@ -29,7 +29,7 @@ function* cover(start: number, end: number): Generator<[number, number]> {
   }
 }
 
-const leafOf = (block: Uint8Array): Subtree => ({ size: block.length, hash: crypto.data(block) });
+export const leafOf = (block: Uint8Array): Subtree => ({ size: block.length, hash: crypto.data(block) });
 
 /** Recomputes a core's tree hash block by block, in logarithmic memory. */
 export class TreeHasher {
@@ -45,8 +45,9 @@ export class TreeHasher {
     return this.#roots.map(({ size, hash }) => ({ size, hash }));
   }
 
-  add(block: Uint8Array): void {
-    this.#push(leafOf(block), 1);
+  /** Returns the subtrees that the block completes: those of 2 blocks, of 4, and so on. */
+  add(block: Uint8Array): Subtree[] {
+    return this.#push(leafOf(block), 1);
   }
 
   /** Grows to `length` by the subtrees that cover the difference. */
@@ -65,7 +66,8 @@ export class TreeHasher {
   /** Sees every subtree as it is completed. */
   protected completed?(subtree: Placed): void;
 
-  #push({ size, hash }: Subtree, width: number): void {
+  #push({ size, hash }: Subtree, width: number): Subtree[] {
+    const parents: Subtree[] = [];
     let right: Placed = { index: 2 * this.length + width - 1, size, hash, width };
     this.length += width;
     this.completed?.(right);
@@ -78,8 +80,10 @@ export class TreeHasher {
         width: 2 * left.width,
       };
       this.completed?.(right);
+      parents.push(right);
     }
     this.#roots.push(right);
+    return parents;
   }
 }
 

@@ -3,7 +3,7 @@ import { cached, padded } from '../../core/journal/disk.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { Rounds } from '../../core/node/rounds.ts';
-import { toHex } from '../../core/protocol/bytes.ts';
+import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
 import { decode, encode, type Infer, struct, uint, versioned } from '../../core/protocol/codec.ts';
 import {
   coordinationEvent,
@@ -83,7 +83,10 @@ export class Finals {
 
   static async open(circle: Circle, ledger: Ledger): Promise<Finals> {
     // The ledger begins with the circle's first witness.
-    const first = circle.rosters.find((each) => each.roster.base)?.roster ?? circle.roster;
+    const { base } = circle.roster;
+    const isOfLedger = (each: Roster): boolean =>
+      base !== null && each.base !== null && sameBytes(each.base, base);
+    const first = circle.rosters.map((each) => each.roster).find(isOfLedger) ?? circle.roster;
     const finals = new Finals(circle, ledger, first);
     finals.#progress = (await finals.#progressRow.get(PROGRESS)) ?? finals.#progress;
     const apply = (): void =>

@@ -81,6 +81,8 @@ export class World {
       members: sorted(members, ({ key }) => key),
       base: members.find(({ writer }) => writer)?.writer ?? null,
       newcomer: null,
+      recovery: null,
+      adoption: null,
     };
     const signatures = [{ signer: keyPair.publicKey, signature: ROSTER.sign(roster, keyPair) }];
     this.firstRoster = { roster, signatures };

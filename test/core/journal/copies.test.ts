@@ -3,6 +3,7 @@ import { BlobNames } from '../../../core/journal/blob-names.ts';
 import { Copies } from '../../../core/journal/copies.ts';
 import { fromUtf8, toHex } from '../../../core/protocol/bytes.ts';
 import { signHead } from '../../../core/protocol/head.ts';
+import { verifyInclusion } from '../../../core/protocol/inclusion.ts';
 import { startOf } from '../../../core/protocol/page.ts';
 import { memoryDisk } from '../../support/memory-disk.ts';
 import { cutOf, headAt, JOURNAL, pageAt, STREAM } from '../protocol/circle.ts';
@@ -154,4 +155,29 @@ it('claims no block that it lacks after a crash at any write, and can take the p
       expect([await read(copies, 'abc'), await read(copies, page)]).toEqual(['abc', page]);
     }
   }
+});
+
+describe('proving blocks', () => {
+  it('ties every range to every history that is held, on either side of a fork', async () => {
+    const copies = await holding('abcdefghijk');
+    await copies.add(pageAt('abcdeXYZ', 5));
+    for (const history of ['a', 'abcdefg', 'abcdefghijk', 'abcdeXYZ'])
+      for (let start = 0; start < history.length; start++)
+        for (let end = start + 1; end <= history.length; end++) {
+          const { blocks, proof } = await copies.prove(headAt(history), start, end);
+          expect(blocks.map(fromUtf8).join('')).toBe(history.slice(start, end));
+          verifyInclusion(headAt(history), start, blocks, proof);
+        }
+  });
+
+  it('gives a proof that fits no other blocks, place or history', async () => {
+    const { blocks, proof } = await (await holding('abcdefg')).prove(headAt('abcdefg'), 2, 4);
+    const checks = [
+      () => verifyInclusion(headAt('abcdefg'), 2, blocks.toReversed(), proof),
+      () => verifyInclusion(headAt('abcdefg'), 1, blocks, proof),
+      () => verifyInclusion(headAt('abcdefX'), 2, blocks, proof),
+      () => verifyInclusion(headAt('ab'), 2, [], { ...proof, after: [] }),
+    ];
+    for (const check of checks) expect(check).toThrow(coded('PROOF_INVALID'));
+  });
 });

@@ -30,6 +30,8 @@ export function rosterOf(witnesses: number, version = 0): Roster {
     members: sorted(members, ({ key }) => key),
     base: witnesses > 0 ? WITNESSES[0].publicKey : null,
     newcomer: null,
+    recovery: null,
+    adoption: null,
   };
 }
 

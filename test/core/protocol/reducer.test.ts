@@ -57,6 +57,7 @@ function closure(proposal: Proposal = {}): EventOf<'closure'> {
   const succession = at.successionAt(keeps, fields);
   return {
     type: 'closure',
+    adoption: null,
     signed,
     succession,
     readiness: READINESS.sign(succession, by),
@@ -77,7 +78,7 @@ function certificate(
   const cut = { coreKey: coreKeyOf(core.publicKey), ...at.cutOf(history) };
   const acknowledgment = { epoch: tenureOf(signed.header, null).id, witnessSet: witnessSetOf(roster), cut };
   const signatures = at.endorse(ACKNOWLEDGMENT, acknowledgment, by);
-  return { type: 'certificate', signed, acknowledgment, signatures } as const;
+  return { type: 'certificate', signed, adoption: null, acknowledgment, signatures } as const;
 }
 
 type Event = EventOf<'closure' | 'certificate'>;

@@ -58,9 +58,13 @@ describe('a chain of rosters', () => {
     expect(() => verifyRosters(CIRCLE, grown)).not.toThrow();
   });
 
+  it("is refused if it is another founder's", () => {
+    const other = [signed({ ...rosterOf(0, 0), founder: STANDBY.publicKey }, STANDBY)];
+    expect(() => verifyRosters(CIRCLE, other)).toThrow(coded('CERTIFICATE_INVALID', 'Roster 0'));
+  });
+
   it.each([
     ['a first roster that the founder did not sign', 0, signed(rosterOf(0, 0), STANDBY)],
-    ["another founder's circle", 0, signed({ ...rosterOf(0, 0), founder: STANDBY.publicKey }, STANDBY)],
     ["the founder's word once there is a witness", 2, signed(rosterOf(2, 2), LEADER)],
     ['half of the witnesses', 3, signed(rosterOf(3, 3), first)],
     ['a witness voting itself in', 3, signed(rosterOf(3, 3), first, third)],

@@ -55,6 +55,8 @@ export function chainOf(plan: Plan, witnesses: number) {
       members: sorted(members.slice(0, version + 1), ({ key }) => key),
       base: version === 0 ? null : members[1]!.writer,
       newcomer: null,
+      recovery: null,
+      adoption: null,
     };
     const signatures = authorityOf(chain.at(-1)?.roster ?? roster).map((signer) => {
       const { keyPair } = all.find((each) => toHex(each.keyPair.publicKey) === toHex(signer))!;

@@ -84,6 +84,7 @@ async function impersonate({ data }: Member, runId: string) {
       const readiness = READINESS.sign(succession, circle.keyPair);
       const closure = {
         type: 'closure',
+        adoption: null,
         signed: dossier.signed,
         succession,
         readiness,
