@@ -44,7 +44,13 @@ export default defineConfig({
         },
       },
       { test: { name: 'alone', include: alone, exclude: notMain, ...deadlines } },
-      { test: { name: 'system', include: ['test/system/*.test.ts', ...slow], ...deadlines } },
+      {
+        test: {
+          name: 'system',
+          include: ['test/system/*.test.ts', 'test/system/custody/*.test.ts', ...slow],
+          ...deadlines,
+        },
+      },
       // Each test runs five or six processes, whose timing would suffer from a second circle beside them.
       {
         test: {

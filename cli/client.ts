@@ -17,7 +17,7 @@ export const RESTART_PATIENCE_MS = 60_000;
 const FIRST_PATIENCE_MS = 3000;
 const AWAY = new Set(['EXECUTOR_UNREACHABLE', 'SHUTTING_DOWN']);
 const MENDING = new Set(['NO_QUORUM', 'NOT_LEADER', 'PEER_UNREACHABLE', 'TIMED_OUT']);
-const STARTED_WITH = { executor: 'dev', 'wake service': 'wake' };
+const STARTED_WITH = { executor: 'dev', 'wake service': 'wake', 'blind peer': 'blindpeer' };
 
 export type ClientOptions = CommonOptions & { url?: string };
 

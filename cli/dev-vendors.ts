@@ -1,7 +1,9 @@
 // The vendors that `dev` runs beside its circle, and how the circle engages each.
+import type { ContractReport } from '../core/coordination/custody/report.ts';
 import type { CircleStatus } from '../core/coordination/status.ts';
 import { formatGrant } from '../core/keys/grant.ts';
 import type { Node } from '../core/node/node.ts';
+import { toHex } from '../core/protocol/bytes.ts';
 import type { VendorRole } from '../core/protocol/engagement.ts';
 import { secretVariables } from '../roles/gateway/config.ts';
 import { readCertificates } from '../roles/gateway/tls.ts';
@@ -34,6 +36,12 @@ export const DEV_VENDORS: DevVendor[] = [
     start: async (node, config) => (await import('../roles/wake/index.ts')).start(node, config),
     engage: ({ name, url }, circle) => circle.call('/v1/wakes', { body: { name, url } }),
   },
+  {
+    role: 'blindpeer',
+    names: ['blindpeer'],
+    start: async (node, config) => (await import('../roles/blindpeer/index.ts')).start(node, config),
+    engage: hireForTheCircle,
+  },
 ];
 
 export async function engageVendors(processes: Process[], circle: Client, config: Config): Promise<void> {
@@ -63,4 +71,25 @@ async function grantEverything({ data, url }: Process, circle: Client, { gateway
       body: { grant: formatGrant({ chain, urls: [url], ca }), replace: true },
     });
   }
+}
+
+/** A circle of one has no witness to audit a custodian. One that is hired already is left as it is. */
+async function hireForTheCircle({ name, url, data }: Process, circle: Client): Promise<void> {
+  if ((await circle.call<CircleStatus>('/v1/status')).quorum.witnesses === 0) return;
+  const [{ keyPair }, { contracts }] = await Promise.all([
+    keysIn(data),
+    circle.call<{ contracts: ContractReport[] }>('/v1/custody'),
+  ]);
+  const live = contracts.filter(({ state }) => state !== 'ended');
+  const ours = live.filter(
+    ({ offer, subject }) => offer.custodian === toHex(keyPair.publicKey) && subject === 'circle',
+  );
+  if (ours.some((each) => each.url === url)) return;
+  // A blind peer that has lost its directory is another custodian, and the old contract would run on beside the new.
+  const orphans = live.filter(
+    (each) => each.name.startsWith(name) && !ours.includes(each) && each.subject === 'circle',
+  );
+  for (const { id } of orphans) await circle.call(`/v1/custody/${id}`, { method: 'DELETE' });
+  const free = orphans.length > 0 ? `${name}-${contracts.length + 1}` : name;
+  await circle.call('/v1/custody', { body: { name: ours[0]?.name ?? free, url } });
 }

@@ -48,7 +48,11 @@ export async function foundCircle(
     bootstrap: wanted.bootstrap ?? before?.bootstrap ?? [],
     liveness: wanted.liveness ?? before?.liveness ?? 'standard',
   });
-  return save(data, { keys, membership });
+  // A circle that adopted another's runs has that one's keys.
+  return saveEnrolled(data, {
+    keys,
+    membership: { ...membership, keyholder: before?.keyholder ?? membership.keyholder },
+  });
 }
 
 /** A node whose invite was refused may join again with another. */
@@ -64,7 +68,7 @@ export async function joinCircle(data: string, invite: string, name: string | un
       `${data} belongs to another circle or role. Choose a new directory with --data.`,
     );
   const keys = await keysIn(data);
-  return save(data, { keys, membership: read(keys) });
+  return saveEnrolled(data, { keys, membership: read(keys) });
 }
 
 /** Makes them if there are none. */
@@ -79,7 +83,7 @@ export async function keysIn(data: string): Promise<NodeKeys> {
 }
 
 /** A new executor's token is the one that every executor of the circle accepts. */
-async function save(data: string, enrolled: Enrolled): Promise<Enrolled> {
+export async function saveEnrolled(data: string, enrolled: Enrolled): Promise<Enrolled> {
   const { keyholder } = enrolled.membership;
   const tokenFile = join(data, 'keys', API_TOKEN);
   if (keyholder && !existsSync(tokenFile))

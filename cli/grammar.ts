@@ -40,6 +40,8 @@ type Declare<Options extends CommonOptions> = (
 
 /** A name of two words declares a command under the first, which must be there already. */
 export interface Grammar {
+  /** A first word that does nothing by itself. */
+  group: (name: string, summary: string) => void;
   command: Declare<CommonOptions>;
   /** One that asks a running node. */
   client: Declare<ClientOptions>;
@@ -66,6 +68,7 @@ export function grammarOf(program: Command<[], CommonOptions>): Grammar {
       'the config file (default: freehold.toml, if there is one)',
     );
   return {
+    group: (name, summary) => void program.command(name).description(summary),
     command,
     configured,
     client: (name, summary, example) =>

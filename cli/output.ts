@@ -34,3 +34,9 @@ export function table(rows: string[][]): string[] {
 export function jsonLines(value: unknown): string[] {
   return JSON.stringify(value ?? null, null, 2).split('\n');
 }
+
+/** A paragraph that names whatever has a problem, or nothing. */
+export function problemsOf(named: [string, string | null][]): string[] {
+  const lines = named.flatMap(([name, problem]) => (problem ? [`${name}: ${problem}`] : []));
+  return lines.length > 0 ? ['', ...lines] : [];
+}

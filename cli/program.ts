@@ -1,5 +1,6 @@
 import { Argument, Command, InvalidArgumentError, Option } from '@commander-js/extra-typings';
 import { createRequire } from 'node:module';
+import { declareCustodyCommands } from './custody-program.ts';
 import { declareGatewayCommands } from './gateway-program.ts';
 import { duration, grammarOf, integer, runId, UNIT_MS } from './grammar.ts';
 import type { CommonOptions } from './output.ts';
@@ -109,6 +110,7 @@ export function createProgram(): Command<[], CommonOptions> {
     .argument('<workflow>', "the workflow's function name")
     .argument('[json...]', 'one JSON value for each argument; @FILE reads a file, and @- standard input')
     .option('--ack <level>', "local, survivable, finalized or replicas=K (default: the executor's)")
+    .option('--availability <tier>', "best-effort, mutual-stake or contracted (default: the executor's)")
     .action(async (workflow, args, options) => (await runs()).start(workflow, args, options));
   client('result', 'Wait for a run to end, and print its result', 'wrun_01JEXAMPLE')
     .argument('<run>', 'the id of the run', runId)
@@ -163,8 +165,9 @@ export function createProgram(): Command<[], CommonOptions> {
 
   declareGatewayCommands(grammar);
   declareWakeCommands(grammar);
+  declareCustodyCommands(grammar);
 
-  program.command('blob').description('Share and fetch files over BitTorrent v2');
+  grammar.group('blob', 'Share and fetch files over BitTorrent v2');
   command('blob hash', "Print a file's canonical infohash", 'scan.tar')
     .argument('<file>', 'the file to hash')
     .action(async (file, options) => (await blobs()).hash(file, options));

@@ -10,7 +10,7 @@ export async function assertReplaceable(file: string): Promise<void> {
 }
 
 /** Saves what an executor sends, whole or not at all. */
-export async function saveAs(file: string, content: AsyncIterable<Uint8Array>): Promise<void> {
+export async function saveAs(file: string, content: string | AsyncIterable<Uint8Array>): Promise<void> {
   try {
     await writeDurably(file, content);
   } catch (error) {

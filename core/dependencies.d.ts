@@ -34,6 +34,7 @@ declare module 'hypercore' {
     };
   }
   export default class Hypercore {
+    constructor(path: string, options: { key: Uint8Array; manifest: Manifest; allowBackup: true });
     static blockEncryptionKey(coreKey: Uint8Array, encryptionKey: Uint8Array): Uint8Array;
     static DefaultEncryption: {
       PADDING: number;
@@ -47,7 +48,7 @@ declare module 'hypercore' {
     ready(): Promise<void>;
     append(
       blocks: Uint8Array[],
-      options: { keyPair: { publicKey: Uint8Array; secretKey: Uint8Array } },
+      options: { keyPair: { publicKey: Uint8Array; secretKey: Uint8Array } } | { signature: Uint8Array },
     ): Promise<{ length: number }>;
     get(index: number, options: { timeout: number; raw: boolean }): Promise<Uint8Array>;
     treeHash(length: number): Promise<Uint8Array>;
@@ -94,13 +95,18 @@ declare module 'corestore' {
   export interface RocksRange {
     gt?: Uint8Array;
     gte?: Uint8Array;
-    lt: Uint8Array;
-    reverse: boolean;
-    limit: number;
+    lt?: Uint8Array;
+    reverse?: boolean;
+    limit?: number;
     capacity: number;
   }
   export interface Rocks {
     readonly path: string;
+    readonly defaultColumnFamily: object;
+    /** Sessions, which the caller closes. */
+    snapshot(): Rocks;
+    columnFamily(family: object): Rocks;
+    close(): Promise<void>;
     read(options: { autoDestroy: true }): RocksRead;
     write(options: { autoDestroy: true }): RocksWrite;
     iterator(range: RocksRange): AsyncIterable<{ key: Uint8Array; value: Uint8Array }>;

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { hostPort, MAX_BOOTSTRAP_NODES } from '../core/node/network.ts';
+import { blindpeerSettings } from '../roles/blindpeer/config.ts';
 import { executorConfig } from '../roles/executor/config.ts';
 import { gatewaySettings } from '../roles/gateway/config.ts';
 import { wakeSettings } from '../roles/wake/config.ts';
@@ -17,6 +18,7 @@ export const configFile = executorConfig.extend({
   witness: witnessSettings.prefault({}),
   gateway: gatewaySettings.prefault({}),
   wake: wakeSettings.prefault({}),
+  blindpeer: blindpeerSettings.prefault({}),
   bootstrap: bootstrapSettings.prefault({}),
 });
 export type Config = z.infer<typeof configFile>;

@@ -100,15 +100,18 @@ export class Cluster {
     await this.#plan.bootstrap.close();
   }
 
+  get #swarmEnv(): NodeJS.ProcessEnv {
+    const bootstrap = formatHostPort(this.#plan.bootstrap.address);
+    return { FREEHOLD_SWARM_BOOTSTRAP: bootstrap, FREEHOLD_SWARM_HOST: LOOPBACK, FREEHOLD_SWARM_PORT: '0' };
+  }
+
   #launchMember({ data, membership: { name, role } }: Place, index: number): Promise<Process> {
-    const { config, options, bootstrap } = this.#plan;
+    const { config, options } = this.#plan;
     // A port in the config goes to the first executor, and the others take any.
     const isFirst = index === 0;
     const env = {
       ...process.env,
-      FREEHOLD_SWARM_BOOTSTRAP: formatHostPort(bootstrap.address),
-      FREEHOLD_SWARM_HOST: LOOPBACK,
-      FREEHOLD_SWARM_PORT: '0',
+      ...this.#swarmEnv,
       ...(!isFirst && config.blobs.port !== undefined && { FREEHOLD_BLOBS_PORT: '0' }),
     };
     const args = ['--data', data, '--port', String(isFirst ? config.executor.port : 0)];
@@ -121,7 +124,10 @@ export class Cluster {
   #launchVendor({ role, names }: DevVendor, withSecrets: NodeJS.ProcessEnv): Promise<Process>[] {
     return names.map((name, index) => {
       const args = ['--data', join(this.#plan.root, name), ...(index > 0 ? ['--port', '0'] : [])];
-      return this.#launch(name, role, args, role === 'gateway' ? withSecrets : process.env);
+      return this.#launch(name, role, args, {
+        ...(role === 'gateway' ? withSecrets : process.env),
+        ...this.#swarmEnv,
+      });
     });
   }
 

@@ -28,6 +28,12 @@ export interface Place {
   membership: Membership;
 }
 
+/** Those of one role's members that are there. */
+export async function directoriesIn(root: string, role: Role): Promise<string[]> {
+  const names = (await readdir(root)).filter((name) => name.startsWith(`${role}-`));
+  return names.sort().map((name) => join(root, name));
+}
+
 /** The members whose directories are there, executors first. */
 export async function placesIn(root: string): Promise<Place[]> {
   const names = await readdir(root).catch((): string[] => []);

@@ -1,3 +1,4 @@
+import { MAX_RUNS_COUNTED, type TierReport } from '../../core/coordination/custody/shortfall.ts';
 import type { CircleStatus } from '../../core/coordination/status.ts';
 import type { HandoffReport } from '../../roles/executor/api/circle-routes.ts';
 import { Client, type ClientOptions } from '../client.ts';
@@ -6,7 +7,7 @@ import { print, table } from '../output.ts';
 const counted = (count: number, one: string, many: string): string => `${count} ${count === 1 ? one : many}`;
 
 export async function status(options: ClientOptions): Promise<void> {
-  const seen = await new Client(options).call<CircleStatus>('/v1/status');
+  const seen = await new Client(options).call<CircleStatus & { short?: TierReport[] }>('/v1/status');
   const rows = seen.members.map(({ name, role, key, reachable, ready }) => [
     name,
     role,
@@ -19,6 +20,7 @@ export async function status(options: ClientOptions): Promise<void> {
     ...table([['NAME', 'ROLE', 'KEY', 'STATE'], ...rows]),
     '',
     ...verdictOn(seen),
+    ...(seen.short ?? []).flatMap(shortfallLines),
     `Its DID, to which the owner of an API makes a grant, is ${seen.did}`,
   ]);
 }
@@ -33,6 +35,16 @@ function verdictOn({ quorum: { witnesses, needed, ready, met }, tolerates }: Cir
     counted(tolerates.executors, 'more executor', 'more executors'),
   ];
   return [quorum, `It can lose ${spare} and ${standbys}.`];
+}
+
+function shortfallLines({ tier, count, runs, reason }: TierReport): string[] {
+  const many =
+    count >= MAX_RUNS_COUNTED ? `${count} or more runs fall` : counted(count, 'run falls', 'runs fall');
+  return [
+    `${many} short of the tier ${tier}. ${reason}`,
+    ...runs.map((runId) => `  ${runId}`),
+    ...(count > runs.length ? [`  and ${count - runs.length} more`] : []),
+  ];
 }
 
 export async function handoff(

@@ -6,7 +6,7 @@ import { FreeholdError } from '../../core/node/errors.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { AUDIT_FOLDER, type AuditRecord } from '../../roles/gateway/audit/format.ts';
 import { readAuditLog } from '../../roles/gateway/audit/reader.ts';
-import { gatewayDirectory } from '../gateway-directory.ts';
+import { gatewayDirectory } from '../vendor-address.ts';
 import { type CommonOptions, print, table } from '../output.ts';
 import { configFor, serve, type ServeOptions } from './serve.ts';
 

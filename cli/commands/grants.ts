@@ -21,7 +21,7 @@ import type { KeyPair } from '../../core/protocol/signature.ts';
 import { revocationLine } from '../../roles/gateway/checks/revocations.ts';
 import { readCertificates } from '../../roles/gateway/tls.ts';
 import { keysIn } from '../enrolment.ts';
-import { gatewayDirectory } from '../gateway-directory.ts';
+import { gatewayDirectory } from '../vendor-address.ts';
 import { type CommonOptions, print } from '../output.ts';
 import { configFor } from './serve.ts';
 

@@ -13,7 +13,7 @@ import { type CommonOptions, print, table } from '../output.ts';
 
 type Options = CommonOptions & { config?: string; name?: string; bootstrap?: string; liveness?: string };
 
-function configFor({ config, name, bootstrap, liveness }: Options): Promise<Config> {
+export function configFor({ config, name, bootstrap, liveness }: Options): Promise<Config> {
   const flags = {
     name: { flag: '--name', value: name },
     liveness: { flag: '--liveness', value: liveness },

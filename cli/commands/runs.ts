@@ -41,13 +41,15 @@ function withDoubt(thrown: unknown, client: Client, doubt: string): FreeholdErro
 export async function start(
   workflow: string,
   given: string[],
-  options: ClientOptions & { ack?: string },
+  options: ClientOptions & { ack?: string; availability?: string },
 ): Promise<void> {
   const args = await Promise.all(given.map((text, i) => jsonArgument(text, `Argument ${i + 1}`)));
   const runId = `wrun_${ulid()}`;
   const client = new Client(options);
   await client
-    .call('/v1/runs', { body: withinLimit({ workflow, args, runId, ack: options.ack }) })
+    .call('/v1/runs', {
+      body: withinLimit({ workflow, args, runId, ack: options.ack, availability: options.availability }),
+    })
     .catch((error: unknown) => {
       // The id is new, so a conflict means that an earlier send went through and only its answer was lost.
       if (codeOf(error) === 'CONFLICT') return;
@@ -132,7 +134,7 @@ export async function inspect(runId: string, options: ClientOptions): Promise<vo
       ['Executor', `${run.executor}, in epoch ${run.epoch}`],
       ...run.successions.map(({ epoch, executor, basis }) => [`Epoch ${epoch}`, `${executor}, by ${basis}`]),
       ...(run.halted ? [['Halted', `at entry ${run.halted.position}. ${run.halted.reason}`]] : []),
-      ['Durability', run.ack],
+      ['Durability', `${run.ack}, ${run.availability}`],
       ['Deployment', run.deploymentId],
       ['Journal', `${run.entries} entries, transcript ${run.transcriptHash.slice(0, 16)}`],
       run.expired ? ['Payloads', 'destroyed'] : ['Arguments', brief(run.input)],

@@ -87,6 +87,22 @@ export async function witness(options: ServeOptions): Promise<void> {
   await serve('witness', config, options, (node) => start(node, config));
 }
 
+export async function blindpeer(options: ServeOptions): Promise<void> {
+  const config = await configFor('blindpeer', options);
+  const { start } = await import('../../roles/blindpeer/index.ts');
+  await serve('blindpeer', config, options, async (node) => {
+    const { url, key, bestEffort } = await start(node, config);
+    return {
+      url,
+      describe: () => [
+        ['Key', key],
+        ['Best effort', bestEffort?.key ?? 'off'],
+        ['Hire it with', `freehold custody hire NAME ${url}`],
+      ],
+    };
+  });
+}
+
 export async function bootstrap(options: ServeOptions & { advertise?: string }): Promise<void> {
   const config = await configFor('bootstrap', options);
   const { startBootstrap } = await import('../../core/node/swarm/index.ts');

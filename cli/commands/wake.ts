@@ -1,16 +1,13 @@
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { dataPath } from '../../core/node/data-directory.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { parseJson, readText } from '../../core/node/user-text.ts';
-import { MAX_CA_BYTES } from '../../core/protocol/engagement.ts';
 import type { Figures } from '../../core/protocol/wake-receipt.ts';
 import type { Hired, WakesReport } from '../../roles/executor/api/wake-routes.ts';
 import type { CustomerReport } from '../../roles/wake/routes.ts';
 import type { Statement } from '../../roles/wake/statement.ts';
 import { Client, type ClientOptions } from '../client.ts';
-import { type CommonOptions, print, table } from '../output.ts';
+import { type CommonOptions, print, problemsOf, table } from '../output.ts';
+import { readCa, vendorDirectory } from '../vendor-address.ts';
 import type { ServeOptions } from './serve.ts';
 
 const MAX_STATEMENT_BYTES = 256 * 1024 * 1024;
@@ -23,19 +20,11 @@ function cellsOf({ delivered, firsts, missed, latenessMs: { p50, p90, p99, max }
   ];
 }
 
-const problemsOf = (named: [string, string | null][]): string[] => {
-  const lines = named.flatMap(([name, problem]) => (problem ? [`${name}: ${problem}`] : []));
-  return lines.length > 0 ? ['', ...lines] : [];
-};
-
-/** `dev` keeps its wake services in directories within its own. */
-function vendorAt(options: ClientOptions): Client {
-  const root = dataPath(options.data, process.env);
-  const data = ['wake', 'wake-1']
-    .map((name) => join(root, name))
-    .find((path) => existsSync(join(path, 'keys')));
-  return new Client({ ...options, data: data ?? options.data }, 'wake service');
-}
+const vendorAt = (options: ClientOptions): Client =>
+  new Client(
+    { ...options, data: vendorDirectory(options, 'wake', 'wake-1') ?? options.data },
+    'wake service',
+  );
 
 export async function serveWake(options: ServeOptions): Promise<void> {
   const { configFor, serve } = await import('./serve.ts');
@@ -59,7 +48,7 @@ export async function hire(
   options: ClientOptions & { webhook?: string; key?: string; ca?: string; expires: number },
 ): Promise<void> {
   const { webhook, key, expires } = options;
-  const ca = options.ca === undefined ? undefined : await readText(options.ca, MAX_CA_BYTES);
+  const ca = await readCa(options.ca);
   const body = { name, url, webhook, key, ca, expires_in_seconds: expires / 1000 };
   const hired = await new Client(options).call<Hired>('/v1/wakes', { body });
   print(options, hired, () => [

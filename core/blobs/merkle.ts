@@ -20,7 +20,7 @@ export const heightOf = (size: number): number => heightOver(Math.ceil(size / LE
 /** By layer: the hash of a subtree that lies wholly past the end of the file. */
 const PADDING: Uint8Array[] = [new Uint8Array(HASH_BYTES)];
 
-function paddingAt(layer: number): Uint8Array {
+export function paddingAt(layer: number): Uint8Array {
   return (PADDING[layer] ??= sha256(Buffer.concat([paddingAt(layer - 1), paddingAt(layer - 1)])));
 }
 
@@ -59,4 +59,13 @@ export function hashPiece(piece: Uint8Array, size: number): Uint8Array {
 
 export function rootOf(pieceHashes: Uint8Array): Uint8Array {
   return top(layersOver(pieceHashes, PIECE_LAYER, heightOver(pieceHashes.length / HASH_BYTES)));
+}
+
+/** The root that a hash at this place in its layer leads to, given the hash beside it in each layer upwards. */
+export function rootFrom(start: Uint8Array, index: number, uncles: Uint8Array[]): Uint8Array {
+  return uncles.reduce(
+    (hash, uncle, up) =>
+      sha256(Buffer.concat(Math.floor(index / 2 ** up) % 2 ? [uncle, hash] : [hash, uncle])),
+    start,
+  );
 }

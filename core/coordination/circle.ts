@@ -26,6 +26,9 @@ import { type Counting, poll } from './poll.ts';
 export const CALL_DEADLINE_MS = 10_000;
 const CHAIN = 'chain';
 
+const rostersOn = (disk: Disk): Table<CertifiedRoster[]> =>
+  disk.table('rosters', versioned('roster chain', 1, rosterChain));
+
 export interface CircleParts {
   id: Uint8Array;
   keyPair: KeyPair;
@@ -61,11 +64,16 @@ export class Circle extends EventEmitter<{ change: [] }> {
     this.setMaxListeners(0);
     ({ id: this.id, keyPair: this.keyPair, peers: this.peers } = parts);
     ({ disk: this.disk, clock: this.clock, log: this.log } = parts);
-    this.#stored = parts.disk.table('rosters', versioned('roster chain', 1, rosterChain));
+    this.#stored = rostersOn(parts.disk);
     this.#batches = new Batches(parts.peers, parts.clock, {
       count: () => this.#rosters.length,
       catchUp: (peer, method) => (method === 'rosters' ? Promise.resolve() : this.swapRosters(peer)),
     });
+  }
+
+  /** For the disk of a founder whose rosters go on from those of another circle. */
+  static begin(disk: Disk, chain: CertifiedRoster[]): void {
+    rostersOn(disk).put(CHAIN, chain);
   }
 
   /** `first` is the founder's roster, which a node that joins learns from its peers. */

@@ -7,7 +7,7 @@ import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
 import { bytesIn, isPageFull, type Page } from '../protocol/page.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import { ackThreshold } from '../protocol/roster.ts';
-import type { Circle } from './circle.ts';
+import type { AskOptions, Circle } from './circle.ts';
 import { MAX_PAGES_PER_SHIPMENT, type Receipt, type Shipment } from './messages.ts';
 
 const RETRY_MS = 250;
@@ -25,16 +25,25 @@ export interface Outgoing {
   page(start: number): Promise<Page>;
 }
 
+/** Holders outside the circle. They count as replicas, and nothing else that they say is believed. */
+export interface Custodians {
+  readonly peers: PeerId[];
+  isLinked(peer: PeerId): boolean;
+  hold(peer: PeerId, shipment: Shipment, options: AskOptions): Promise<Receipt>;
+}
+
 export interface DispatchOptions {
   credentials: Credentials;
   wantsVote: boolean;
   /** Whether standbys are sent it too. Otherwise they follow the witnesses in their own time. */
   reachesStandbys?: boolean;
-  /** Sees every receipt but `behind`, with the number of blocks on offer. */
+  reachesCustodians?: boolean;
+  custodians?: Custodians | undefined;
+  /** Sees every member's receipt but `behind`, with the number of blocks on offer. */
   onReceipt?(receipt: Receipt, from: PeerId, blocks: number): void;
 }
 
-/** How many must hold it: witnesses enough for a certificate, or this many members of any kind. */
+/** How many must hold it: witnesses enough for a certificate, or this many members and custodians. */
 export type Holders = 'threshold' | number;
 
 interface Destination {
@@ -116,13 +125,19 @@ export class Dispatch {
   send(): void {
     const circle = this.#circle;
     if (this.#closedBy || circle.isClosed) return;
-    const wantsMore =
-      this.#options.reachesStandbys || this.#waiters.some(({ holders }) => holders !== 'threshold');
-    const targets = wantsMore ? circle.membersIn().filter((peer) => peer !== circle.self) : circle.witnesses;
+    const { reachesStandbys, reachesCustodians, custodians } = this.#options;
+    const countsReplicas = this.#waiters.some(({ holders }) => holders !== 'threshold');
+    const targets = [
+      ...(reachesStandbys || countsReplicas
+        ? circle.membersIn().filter((peer) => peer !== circle.self)
+        : circle.witnesses),
+      ...(reachesCustodians || countsReplicas ? (custodians?.peers ?? []) : []),
+    ];
     for (const peer of targets) {
       const destination = this.#destinations.get(peer) ?? { lengths: new Map(), isBusy: false };
       this.#destinations.set(peer, destination);
-      if (!destination.isBusy && circle.isConnected(peer)) void this.#keepSending(peer, destination);
+      if (!destination.isBusy && (circle.isConnected(peer) || custodians?.isLinked(peer)))
+        void this.#keepSending(peer, destination);
     }
     if (this.#stopRetry || (this.#waiters.length === 0 && (targets.length === 0 || this.has('threshold'))))
       return;
@@ -186,11 +201,12 @@ export class Dispatch {
         lengths.set(toHex(receipt.signer), receipt.length);
         continue;
       }
-      this.#options.onReceipt?.(
-        receipt,
-        peer,
-        this.cores.reduce((sum, { length }) => sum + length, 0),
-      );
+      if (this.#circle.member(peer))
+        this.#options.onReceipt?.(
+          receipt,
+          peer,
+          this.cores.reduce((sum, { length }) => sum + length, 0),
+        );
       if (receipt.type === 'refused') return false;
       for (const { page } of pages) {
         lengths.set(toHex(page.head.signer), page.head.length);
@@ -206,12 +222,10 @@ export class Dispatch {
     // Every creation names its bundle, which is nearly always there already.
     const isCreation =
       !shipment.credentials.last && shipment.pages.every(({ page }) => page.head.length === 1);
-    const receipt = await circle.ask(
-      peer,
-      'hold',
-      shipment,
-      hasBlobs ? { deadlineMs: BLOB_DEADLINE_MS, isAlone: !isCreation } : {},
-    );
+    const options = hasBlobs ? { deadlineMs: BLOB_DEADLINE_MS, isAlone: !isCreation } : {};
+    const { custodians } = this.#options;
+    if (custodians && !circle.member(peer)) return custodians.hold(peer, shipment, options);
+    const receipt = await circle.ask(peer, 'hold', shipment, options);
     const isVote = receipt.type === 'taken' && shipment.wantsVote && circle.member(peer)?.role === 'witness';
     if (!isVote || !sameBytes(witnessSet, circle.witnessSet)) return receipt;
     const isSigned = ({ page }: Shipment['pages'][number], index: number): boolean => {
@@ -237,7 +251,7 @@ export class Dispatch {
       const offer =
         holders === 'threshold'
           ? offers(witnesses)[ackThreshold(witnesses.length, faultyWitnesses) - 1]
-          : offers(this.#circle.membersIn())[holders - 1];
+          : offers([...this.#destinations.keys()])[holders - 1];
       this.#reached.set(holders, Math.max(this.#reached.get(holders) ?? 0, offer ?? 0));
     }
     const isServed = ({ offer, holders }: Waiter): boolean => (this.#reached.get(holders) ?? 0) >= offer;

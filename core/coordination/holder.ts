@@ -25,7 +25,7 @@ import { type Page, startOf } from '../protocol/page.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import type { Roster } from '../protocol/roster.ts';
 import type { Circle } from './circle.ts';
-import type { Receipt, Shipment } from './messages.ts';
+import type { Answer, Receipt, Request, Shipment } from './messages.ts';
 
 export interface BlobHolder {
   /** Resolves once the blob is on this disk. */
@@ -35,21 +35,40 @@ export interface BlobHolder {
 export const isSameTenure = (a: Credentials, b: Credentials): boolean =>
   sameEpoch(tenureIn(a).id, tenureIn(b).id);
 
-/** Takes runs into the archive, pushed or pulled, and serves them. It needs no key, and it signs nothing. */
+export type Lookup = 'read' | 'closedEpoch';
+
+/** What a holder needs of a circle. A custodian has this much of one without being a member. */
+export interface Sources extends Pick<
+  Circle,
+  'self' | 'rosters' | 'roster' | 'witnesses' | 'isConnected' | 'trusting' | 'note'
+> {
+  ask<M extends Lookup>(to: PeerId, method: M, request: Request<M>): Promise<Answer<M>>;
+}
+
+export type Lookups = { [M in Lookup]: (request: Request<M>) => Promise<Answer<M>> };
+
+export const lookupsIn = (archive: Archive): Lookups => ({
+  read: async ({ start, ...end }) => (await archive.copies.page(end, start)) ?? null,
+  closedEpoch: async ({ runId, epoch }) => (await archive.closedEpoch(runId, epoch))?.certified ?? null,
+});
+
+/** Lets the other members' holders take from this archive. */
+export function serveArchive(circle: Circle, archive: Archive): void {
+  const { read, closedEpoch } = lookupsIn(archive);
+  circle.serve('read', read);
+  circle.serve('closedEpoch', closedEpoch);
+}
+
+/** Takes runs into the archive, pushed or pulled. It needs no key, and it signs nothing. */
 export class Holder {
   readonly archive: Archive;
-  readonly #circle: Circle;
+  readonly #circle: Sources;
   readonly #blobs: BlobHolder;
 
-  constructor(circle: Circle, archive: Archive, blobs: BlobHolder) {
+  constructor(circle: Sources, archive: Archive, blobs: BlobHolder) {
     this.archive = archive;
     this.#circle = circle;
     this.#blobs = blobs;
-    circle.serve('read', async ({ start, ...end }) => (await archive.copies.page(end, start)) ?? null);
-    circle.serve(
-      'closedEpoch',
-      async ({ runId, epoch }) => (await archive.closedEpoch(runId, epoch))?.certified ?? null,
-    );
   }
 
   /** The dossier as it stands after being shown these credentials. */

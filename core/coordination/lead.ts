@@ -16,13 +16,14 @@ import { coreKeyOf } from '../protocol/head.ts';
 import type { AckLevel } from '../protocol/manifest.ts';
 import type { Timer } from '../protocol/timer.ts';
 import type { Circle } from './circle.ts';
-import { Dispatch, type Outgoing } from './dispatch.ts';
+import { type Custodians, Dispatch, type Outgoing } from './dispatch.ts';
 import { finalize } from './finality.ts';
 import type { Receipt } from './messages.ts';
 
 const FINALITY_RETRY_MS = 250;
 
-export interface LeadEvents {
+export interface LeadParts {
+  custodians?: Custodians | undefined;
   /** A witness would not vote, and shows why. */
   onRefusal(theirs: Dossier, from: PeerId): void;
   /** A witness holds blocks of this epoch that its writer does not, so the writer's disk has gone back in time. */
@@ -34,27 +35,29 @@ export interface LeadEvents {
 export class Lead {
   readonly #circle: Circle;
   readonly #dispatch: Dispatch;
-  readonly #events: LeadEvents;
+  readonly #parts: LeadParts;
   readonly #warrants = new Map<string, Uint8Array | null>();
   /** How much of each core is under a final certificate. */
   readonly #finalized = new Map<string, number>();
   readonly #finalizing = new Rounds(() => this.#finalize());
   #closedBy: FreeholdError | undefined;
 
-  constructor(circle: Circle, credentials: Credentials, events: LeadEvents) {
+  constructor(circle: Circle, credentials: Credentials, parts: LeadParts) {
     this.#circle = circle;
-    this.#events = events;
+    this.#parts = parts;
     const onReceipt = (receipt: Receipt, from: PeerId, blocks: number): void => {
-      if (receipt.type === 'taken' && receipt.blocks > blocks) events.onAmnesia();
+      if (receipt.type === 'taken' && receipt.blocks > blocks) parts.onAmnesia();
       if (receipt.type !== 'refused') return;
-      if (receipt.reason === 'conflict') events.onAmnesia();
-      events.onRefusal(receipt.dossier, from);
+      if (receipt.reason === 'conflict') parts.onAmnesia();
+      parts.onRefusal(receipt.dossier, from);
     };
-    const { ack } = credentials.signed.header.policy;
+    const { ack, availability } = credentials.signed.header.policy;
     this.#dispatch = new Dispatch(circle, {
       credentials,
       wantsVote: true,
-      reachesStandbys: ack.type === 'replicas',
+      reachesStandbys: ack.type === 'replicas' || availability === 'mutual-stake',
+      reachesCustodians: ack.type === 'replicas' || availability === 'contracted',
+      custodians: parts.custodians,
       onReceipt,
     });
   }
@@ -110,7 +113,7 @@ export class Lead {
   close(reason: FreeholdError): void {
     this.#closedBy ??= reason;
     this.#dispatch.close(reason);
-    this.#events.onClose();
+    this.#parts.onClose();
   }
 
   async #finalize(): Promise<void> {

@@ -17,6 +17,10 @@ import {
   union,
 } from '../protocol/codec.ts';
 import { coordinationEvent, signedSeal } from '../protocol/coordination-events.ts';
+import { signedAttestation } from '../protocol/custody/attestation.ts';
+import { payment, signedBill } from '../protocol/custody/bill.ts';
+import { contractFiles } from '../protocol/custody/contract.ts';
+import { spots } from '../protocol/custody/lot.ts';
 import { credentials, dossier, ending, timerNote } from '../protocol/dossier.ts';
 import { effectClaim } from '../protocol/effect-vote.ts';
 import { signedEngagements } from '../protocol/engagement.ts';
@@ -24,13 +28,14 @@ import { enrolment } from '../protocol/enrolment.ts';
 import { certifiedSuccession, succession } from '../protocol/epoch.ts';
 import { hash32 } from '../protocol/hash.ts';
 import { correlationId } from '../protocol/intent.ts';
-import { runId } from '../protocol/manifest.ts';
+import { availability, runId } from '../protocol/manifest.ts';
 import { page } from '../protocol/page.ts';
 import { certifiedCuts } from '../protocol/reducer.ts';
 import { type Role, rosterChain } from '../protocol/roster.ts';
 import { publicKey, signature } from '../protocol/signature.ts';
 import { cutFields } from '../protocol/tree.ts';
 import { service, tally } from '../protocol/wake-receipt.ts';
+import { auditResult, docketRequest, shortfall, testimony } from './custody/testimony.ts';
 
 export const MAX_PAGES_PER_SHIPMENT = 64;
 export const MAX_FEED_ITEMS = 256;
@@ -41,7 +46,7 @@ const MAX_RELEASE_BYTES = 8 * 1024 * 1024;
 const nothing = struct({});
 const effectRow = text(512);
 
-const shipment = struct({
+export const shipment = struct({
   credentials,
   /** Taken in order, up to the first that does not fit. */
   pages: list(struct({ page, warrant: optional(signature) }), MAX_PAGES_PER_SHIPMENT),
@@ -52,7 +57,7 @@ const shipment = struct({
 });
 export type Shipment = Infer<typeof shipment>;
 
-const receipt = union('receipt', {
+export const receipt = union('receipt', {
   taken: {
     /** A witness's acknowledgment of each page's head. */
     signatures: list(signature, MAX_PAGES_PER_SHIPMENT),
@@ -96,6 +101,7 @@ export const CALLS = {
   enrol: call('anyone', enrolment, nothing),
   ping: call('member', nothing, struct({ isReady: bool })),
   engagements: call('member', signedEngagements, signedEngagements),
+  contracts: call('member', contractFiles, contractFiles),
   hold: call('executor', shipment, receipt),
   publish: call('executor', release, nothing),
   read: call('member', struct({ signer: publicKey, ...cutFields, start: uint }), optional(page)),
@@ -148,6 +154,19 @@ export const CALLS = {
   shards: call('executor', nothing, list(shard, MAX_SHARDS)),
   /** Without a page, the day has no timers left. False asks for the shard from its beginning. */
   shelve: call('executor', struct({ day: uint, pending: uint, page: optional(page) }), bool),
+
+  // To a witness, about custody.
+  docket: call('member', docketRequest, testimony),
+  /** Null while the custodian has taken nothing. */
+  audit: call('executor', hash32, optional(auditResult)),
+  /** The caller saw the custodian fail. If that was by a wrong answer, the witness tries those spots for itself. */
+  accuse: call(
+    'witness',
+    struct({ contract: hash32, period: uint, suspects: optional(spots) }),
+    optional(signedAttestation),
+  ),
+  pay: call('executor', struct({ signed: signedBill, payment }), nothing),
+  shortfall: call('member', availability, shortfall),
 
   // To an executor.
   /** A wake service says that the run's timer is overdue. The executor puts it first, and answers as to a ping. */

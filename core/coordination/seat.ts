@@ -3,7 +3,7 @@ import { collectBlobs } from '../blobs/collect.ts';
 import { exchangeBlobs } from '../blobs/exchange.ts';
 import { Archive } from '../journal/archive.ts';
 import { BlobNames } from '../journal/blob-names.ts';
-import { Shredder } from '../journal/shredder.ts';
+import { shredReplacedKeyrings } from '../journal/shredder.ts';
 import { Store } from '../journal/store.ts';
 import { loadNodeKeys, type NodeKeys } from '../keys/identity.ts';
 import { founding, type Membership, readMembership } from '../keys/membership.ts';
@@ -20,6 +20,7 @@ import type { Policy } from '../protocol/manifest.ts';
 import type { Role } from '../protocol/roster.ts';
 import { Circle } from './circle.ts';
 import type { CircleSettings } from './config.ts';
+import { Contracts } from './custody/contracts.ts';
 import { firstRoster, untilEnrolled } from './joining.ts';
 import { Engagements } from './vendors/engagements.ts';
 import { Vendors } from './vendors/vendors.ts';
@@ -34,6 +35,7 @@ export interface Seat {
   circle: Circle;
   tunnels: Tunnels;
   vendors: Vendors;
+  contracts: Contracts;
   /** False for a node that has neither founded a circle nor joined one, and so can have no peer. */
   isInSwarm: boolean;
   liveness: Policy['liveness'];
@@ -48,7 +50,8 @@ export async function takeSeat(node: Node, role: Role, settings: CircleSettings)
   const membership = stored ?? founding(keys, { name: node.name, bootstrap: [], liveness: 'standard' });
   const store = await Store.open(node, keys.storeKey);
   const [blobs, archive] = await Promise.all([BlobStore.open(node), Archive.open(store)]);
-  shredReplacedKeyrings(node, store, archive);
+  const shredder = shredReplacedKeyrings(store, 'dossiers', archive);
+  node.onClose(() => shredder.close());
 
   const peers = stored ? await joinSwarm(node, keys, stored, settings) : solitude(toHex(keyPair.publicKey));
   const recovery = membership.keyholder && recoveryKeysOf(membership.keyholder).publicKey;
@@ -81,6 +84,7 @@ export async function takeSeat(node: Node, role: Role, settings: CircleSettings)
     circle,
     tunnels: peers,
     vendors,
+    contracts: await Contracts.open(circle, vendors),
     isInSwarm: stored !== undefined,
     liveness,
   };
@@ -106,13 +110,4 @@ async function joinSwarm(
   const { openSwarm } = await import('../node/swarm/index.ts');
   const bootstrap = swarm.bootstrap.length > 0 ? swarm.bootstrap : membership.bootstrap;
   return openSwarm(node, { ...swarm, bootstrap, network, keyPair, admissionKey: membership.admission });
-}
-
-/** When a run's payloads are erased, the wraps that held their keys must leave every member's disk. */
-function shredReplacedKeyrings(node: Node, store: Store, archive: Archive): void {
-  const shredder = new Shredder(store, 'dossiers', archive.dossiers);
-  node.onClose(() => shredder.close());
-  archive.on('change', (now, before) => {
-    if (now.keyring?.keys.erased && before?.keyring?.keys.erased === false) shredder.schedule();
-  });
 }

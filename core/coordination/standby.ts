@@ -9,9 +9,10 @@ import type { Policy } from '../protocol/manifest.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import { ackThreshold } from '../protocol/roster.ts';
 import type { Circle } from './circle.ts';
+import type { Custodians } from './dispatch.ts';
 import { finalize } from './finality.ts';
 import { Follower, type Following } from './follower.ts';
-import { type BlobHolder, Holder, isSameTenure } from './holder.ts';
+import { type BlobHolder, Holder, isSameTenure, serveArchive } from './holder.ts';
 import { serveFirstAdmission } from './joining.ts';
 import { Lead } from './lead.ts';
 import { keepLookout, type Readiness } from './lookout.ts';
@@ -28,6 +29,7 @@ export interface StandbyParts extends Omit<Following, 'onRun'> {
   archive: Archive;
   blobs: BlobHolder;
   heir: Heir;
+  custodians?: Custodians;
   liveness: Policy['liveness'];
   readiness: Readiness;
   /** False once this executor cannot do its work, so that the others take it over. */
@@ -53,6 +55,7 @@ export class Standby {
     const { circle, archive, blobs, heir } = parts;
     this.#parts = parts;
     this.holder = new Holder(circle, archive, blobs);
+    serveArchive(circle, archive);
     this.takeovers = new Takeovers({ circle, holder: this.holder, heir });
     this.follower = new Follower(circle, { ...parts, onRun: (theirs, from) => this.#follow(theirs, from) });
     archive.on('change', (now) => {
@@ -108,6 +111,7 @@ export class Standby {
       onFenced(reason);
     };
     const lead: Lead = new Lead(circle, credentials, {
+      custodians: this.#parts.custodians,
       onRefusal: (theirs, from) => void this.follower.show(theirs, from),
       onAmnesia: () => {
         fence();

@@ -4,12 +4,10 @@ import { toHex } from '../protocol/bytes.ts';
 import { bool, type Infer, struct, uint, versioned } from '../protocol/codec.ts';
 import { dossier, type Dossier, tenureIn } from '../protocol/dossier.ts';
 import { certifiedSuccession, type CertifiedSuccession } from '../protocol/epoch.ts';
-import { runId as runIdCodec } from '../protocol/manifest.ts';
+import { runId as runIdCodec, type Tier } from '../protocol/manifest.ts';
 import { Copies } from './copies.ts';
-import { cached, type Disk, padded, rowsOf } from './disk.ts';
+import { cached, CACHED_ROWS, type Disk, padded, rowsOf } from './disk.ts';
 import type { Scan, Table } from './tables.ts';
-
-const CACHED_DOSSIERS = 4096;
 
 const filed = struct({ dossier, change: uint });
 /** What a timeout must cover. */
@@ -33,22 +31,25 @@ export class Archive extends EventEmitter<{ change: [now: Dossier, before: Dossi
   readonly #closed: Table<ClosedEpoch>;
   /** Run ids by the number of their last change. */
   readonly #changes: Table<string>;
+  /** The same by tier, for the runs that ask for more than best effort. */
+  readonly #tiers: Table<string>;
   /** The runs that have not ended, by executor. */
   readonly #unfinished: Table<Infer<typeof unfinishedRun>>;
   readonly #updates = new KeyedLock();
   #lastChange = 0;
 
-  private constructor(disk: Disk) {
+  private constructor(disk: Disk, cachedRows: number) {
     super();
-    this.copies = new Copies(disk);
-    this.dossiers = cached(disk.table('dossiers', filed), CACHED_DOSSIERS);
-    this.#closed = cached(disk.table('closed-epochs', closedEpoch), CACHED_DOSSIERS);
+    this.copies = new Copies(disk, 'copies', cachedRows);
+    this.dossiers = cached(disk.table('dossiers', filed), cachedRows);
+    this.#closed = cached(disk.table('closed-epochs', closedEpoch), cachedRows);
     this.#changes = disk.table('changes', versioned('change', 1, runIdCodec));
+    this.#tiers = disk.table('tiers', versioned('change', 1, runIdCodec));
     this.#unfinished = disk.table('unfinished', unfinishedRun);
   }
 
-  static async open(disk: Disk): Promise<Archive> {
-    const archive = new Archive(disk);
+  static async open(disk: Disk, cachedRows = CACHED_ROWS): Promise<Archive> {
+    const archive = new Archive(disk, cachedRows);
     const [last] = await archive.#changes.scan({ reverse: true, limit: 1 });
     archive.#lastChange = Number(last?.key ?? 0);
     return archive;
@@ -75,6 +76,19 @@ export class Archive extends EventEmitter<{ change: [now: Dossier, before: Dossi
     });
   }
 
+  /** For a run that could not be had whole. Whatever blocks of it are here stay. */
+  forget(runId: string): Promise<void> {
+    return this.#updates.run(runId, async () => {
+      const before = await this.dossiers.get(runId);
+      if (!before) return;
+      const [lead, tier] = [leadOf(before.dossier), tierKeyOf(before)];
+      if (lead) this.#unfinished.delete(lead);
+      if (tier) this.#tiers.delete(tier);
+      this.#changes.delete(padded(before.change));
+      this.dossiers.delete(runId);
+    });
+  }
+
   /** Run ids, which sort by time of creation. */
   async ids(scan: Scan): Promise<string[]> {
     return (await this.dossiers.scan(scan)).map(({ key }) => key);
@@ -84,6 +98,15 @@ export class Archive extends EventEmitter<{ change: [now: Dossier, before: Dossi
   async changedSince(change: number, limit: number): Promise<{ change: number; runId: string }[]> {
     const rows = await this.#changes.scan({ after: padded(change), limit });
     return rows.map(({ key, value }) => ({ change: Number(key), runId: value }));
+  }
+
+  async ofTier(tier: Tier, changedSince: number, limit: number): Promise<string[]> {
+    const rows = await this.#tiers.scan({
+      prefix: `${tier} `,
+      after: `${tier} ${padded(changedSince)}`,
+      limit,
+    });
+    return rows.map(({ value }) => value);
   }
 
   async *unfinishedOf(
@@ -115,6 +138,9 @@ export class Archive extends EventEmitter<{ change: [now: Dossier, before: Dossi
       });
     this.#changes.put(padded(now.change), runId);
     if (before) this.#changes.delete(padded(before.change));
+    const [tierBefore, tier] = [before && tierKeyOf(before), tierKeyOf(now)];
+    if (tier) this.#tiers.put(tier, runId);
+    if (tierBefore) this.#tiers.delete(tierBefore);
     this.dossiers.put(runId, now);
     this.emit('change', next, before?.dossier);
     return now;
@@ -124,4 +150,9 @@ export class Archive extends EventEmitter<{ change: [now: Dossier, before: Dossi
 /** A sealed epoch needs a successor even if its run has ended, since nothing in it can be certified any more. */
 function leadOf(of: Dossier): string | undefined {
   return of.ending && !of.sealed ? undefined : `${toHex(tenureIn(of).executor)} ${of.signed.header.runId}`;
+}
+
+function tierKeyOf({ dossier: { signed }, change }: Infer<typeof filed>): string | undefined {
+  const tier = signed.header.policy.availability;
+  return tier === 'best-effort' ? undefined : `${tier} ${padded(change)}`;
 }

@@ -13,12 +13,11 @@ import { ProtocolError } from '../protocol/protocol-error.ts';
 import { type KeyPair, signature } from '../protocol/signature.ts';
 import { Branch, cover, type Cut, leafOf, type Subtree, subtrees, TreeHasher } from '../protocol/tree.ts';
 import { BlobNames } from './blob-names.ts';
-import { cached, type Disk, padded, rowsOf } from './disk.ts';
+import { cached, CACHED_ROWS, type Disk, padded, rowsOf } from './disk.ts';
 import type { Table } from './tables.ts';
 
 /** More than there can be witnesses, so that each one's history has room. */
 const MAX_BRANCHES = 16;
-const CACHED_CORES = 4096;
 const MAX_ROWS_AT_ONCE = 64;
 
 const tips = versioned('copy', 1, list(struct({ length: uint, roots: subtrees }), MAX_BRANCHES));
@@ -51,9 +50,9 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
   readonly #names: BlobNames;
 
   /** Copies that may be forgotten are kept under a `name` of their own, out of reach of any journal. */
-  constructor(disk: Disk, name = 'copies') {
+  constructor(disk: Disk, name = 'copies', cachedRows = CACHED_ROWS) {
     super();
-    this.#tips = cached(disk.table(`${name}/tips`, tips), CACHED_CORES);
+    this.#tips = cached(disk.table(`${name}/tips`, tips), cachedRows);
     this.#rows = disk.table(`${name}/blocks`, row);
     this.#names = new BlobNames(disk);
   }

@@ -2,6 +2,7 @@ import type { Codec } from '../protocol/codec.ts';
 import type { Table } from './tables.ts';
 
 const SCAN_ROWS = 256;
+export const CACHED_ROWS = 4096;
 
 /** Storage, as the protocol sees it. The writes of one tick are atomic, and a crash keeps a prefix of them. */
 export interface Disk {

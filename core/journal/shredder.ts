@@ -1,5 +1,6 @@
 import { Rounds } from '../node/rounds.ts';
 import { struct, versioned } from '../protocol/codec.ts';
+import type { Archive } from './archive.ts';
 import type { Store } from './store.ts';
 import type { Table } from './tables.ts';
 
@@ -45,4 +46,13 @@ export class Shredder {
       // The note stays, so the next pass or the next start tries again.
     }
   }
+}
+
+/** When a run's payloads are erased, the wraps that held their keys must leave every holder's disk. */
+export function shredReplacedKeyrings(store: Store, name: string, archive: Archive): Shredder {
+  const shredder = new Shredder(store, name, archive.dossiers);
+  archive.on('change', (now, before) => {
+    if (now.keyring?.keys.erased && before?.keyring?.keys.erased === false) shredder.schedule();
+  });
+  return shredder;
 }

@@ -55,6 +55,11 @@ export class Store implements Disk {
     }
   }
 
+  /** For a backup, which copies every row. */
+  get storage(): Corestore['storage'] {
+    return this.#corestore.storage;
+  }
+
   table<T>(name: string, codec: Codec<T>): Table<T> {
     return this.tables.table(name, codec);
   }

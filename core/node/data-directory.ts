@@ -9,9 +9,9 @@ import { syncDirectory, TEMPORARY_SUFFIX, writeDurably } from './durable-file.ts
 import { codeOf, FreeholdError, messageOf } from './errors.ts';
 
 const FORMAT = 1;
-const FORMAT_FILE = 'format.json';
-const LOCK_FILE = 'lock';
-const ENDPOINT_FILE = 'endpoint.json';
+export const FORMAT_FILE = 'format.json';
+export const LOCK_FILE = 'lock';
+export const ENDPOINT_FILE = 'endpoint.json';
 /** Marks a directory that holds those of a development cluster's members. */
 export const CLUSTER_FILE = 'cluster.json';
 export const API_TOKEN = 'api-token';

@@ -25,6 +25,7 @@ const PROTOCOL_ERRORS: Record<ProtocolCode, Kind> = {
   INTENT_UNDECLARED: failure(400),
   PROOF_INVALID: failure(400),
   CERTIFICATE_INVALID: failure(400),
+  CONTRACT_INVALID: failure(400),
 };
 
 /** Every error that Freehold reports. docs/errors.md explains each, and a test keeps the two in step. */
@@ -111,6 +112,14 @@ export const ERRORS = {
   HIRE_FAILED: failure(502),
   CUSTOMER_NOT_FOUND: failure(404),
   STATEMENT_INVALID: failure(400),
+
+  CONTRACT_NOT_FOUND: failure(404),
+  CUSTODIAN_FULL: failure(507),
+  NOTHING_TO_BILL: failure(409),
+  INVOICE_NOT_FOUND: failure(404),
+  EVIDENCE_INVALID: failure(400),
+  BACKUP_INVALID: failure(400),
+  CIRCLE_ALIVE: failure(409),
 
   EXPORT_INVALID: failure(400),
   ...PROTOCOL_ERRORS,

@@ -1,6 +1,8 @@
 // What the circle's Autobase orders. Each event carries all that the reducer needs to judge it.
 import { basis } from './basis.ts';
 import { type Infer, list, set, struct, union, versioned } from './codec.ts';
+import { attestations } from './custody/attestation.ts';
+import { signedContract } from './custody/contract.ts';
 import { enrolment } from './enrolment.ts';
 import { epochId, lastSuccession, MAX_STREAMS_PER_EPOCH, succession } from './epoch.ts';
 import { hash32 } from './hash.ts';
@@ -48,6 +50,8 @@ export const coordinationEvent = union('coordination event', {
   'witness.ready': { signature },
   /** Makes the witnesses of a certified roster indexers. Autobase acts on it, and the reducer does not. */
   indexers: { rosters: rosterChain },
+  /** A majority of a contract's witnesses have each seen its custodian fail in one period. */
+  breach: { contract: signedContract, attestations },
 });
 export type CoordinationEvent = Infer<typeof coordinationEvent>;
 export type EventOf<T extends CoordinationEvent['type']> = Extract<CoordinationEvent, { type: T }>;

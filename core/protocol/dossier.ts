@@ -134,10 +134,12 @@ function speaksFor(known: Dossier, epoch: EpochId, signer: Uint8Array, rosters: 
   return isEarlier && roster !== undefined && hasRole(roster, signer, 'executor');
 }
 
+/** A keyring replaces any of a lower rank. */
+export const rankOf = (ring: Keyring | null): number =>
+  ring ? 2 * ring.keys.epoch.epoch + Number(ring.keys.erased) : -1;
+
 function withKeyring(known: Dossier, { keyring: shown }: Credentials, rosters: CertifiedRoster[]): Dossier {
-  const rank = (ring: Keyring | null): number =>
-    ring ? 2 * ring.keys.epoch.epoch + Number(ring.keys.erased) : -1;
-  if (!shown || rank(shown) <= rank(known.keyring)) return known;
+  if (!shown || rankOf(shown) <= rankOf(known.keyring)) return known;
   const isFromLeader = speaksFor(known, shown.keys.epoch, shown.signer, rosters);
   if (!isFromLeader || !KEYRING.isSigned(shown.keys, shown.signer, shown.signature)) throw forged('keyring');
   return { ...known, keyring: shown };

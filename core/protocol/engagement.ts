@@ -1,7 +1,7 @@
 // How a party outside the roster gets to speak with a circle: an executor signs for it, until a time.
 import { compareBytes, sameBytes } from './bytes.ts';
-import { bytes, type Infer, list, oneOf, optional, struct, text, uint, versioned } from './codec.ts';
-import { hash32 } from './hash.ts';
+import { bytes, encode, type Infer, list, oneOf, optional, struct, text, uint, versioned } from './codec.ts';
+import { digest, hash32 } from './hash.ts';
 import { ProtocolError } from './protocol-error.ts';
 import { circleOf, hasRole, type Roster } from './roster.ts';
 import { publicKey, signature, statement } from './signature.ts';
@@ -12,7 +12,7 @@ export const MAX_URL_BYTES = 512;
 export const MAX_CA_BYTES = 16 * 1024;
 const MAX_TERMS_BYTES = 16 * 1024;
 
-const vendorRole = oneOf('role of a vendor', ['gateway', 'wake']);
+const vendorRole = oneOf('role of a vendor', ['gateway', 'wake', 'blindpeer']);
 export type VendorRole = Infer<typeof vendorRole>;
 
 const engagement = versioned(
@@ -41,6 +41,8 @@ const engagement = versioned(
 );
 export type Engagement = Infer<typeof engagement>;
 export const ENGAGEMENT = statement('engagement', engagement);
+
+export const hashEngagement = (of: Engagement): Uint8Array => digest('engagement', encode(engagement, of));
 
 export const signedEngagement = struct({ engagement, signature });
 export type SignedEngagement = Infer<typeof signedEngagement>;

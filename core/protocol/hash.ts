@@ -53,6 +53,17 @@ export const DOMAINS = [
   'next timer',
   'wake receipt',
   'wake webhook',
+  'custody offer',
+  'custody contract',
+  'custody notice',
+  'custody binding',
+  'custody attestation',
+  'custody breach',
+  'custody invoice',
+  'custody payment',
+  'custody default',
+  'ticket chain',
+  'ticket',
 ] as const;
 
 export type Domain = (typeof DOMAINS)[number];

@@ -31,11 +31,16 @@ export const ackLevel = union('ack level', {
 });
 export type AckLevel = Infer<typeof ackLevel>;
 
+export const TIERS = ['best-effort', 'mutual-stake', 'contracted'] as const;
+/** Who must hold a run beside the witnesses: nobody, every executor, or a custodian. */
+export const availability = oneOf('availability tier', TIERS);
+export type Tier = Infer<typeof availability>;
+
 const policy = struct({
   ack: ackLevel,
   /** How many witnesses may lie. Above zero the thresholds are those of threat model T2. */
   faultyWitnesses: uint,
-  availability: oneOf('availability tier', ['best-effort', 'mutual-stake', 'contracted']),
+  availability,
   liveness: struct({ graceMs: uint, windowMs: uint, cooldownMs: uint }),
   readiness: oneOf('readiness rule', ['declaration', 'challenge']),
   checkpoint: struct({ cosigners: publicKeys, quorum: uint }),

@@ -13,7 +13,8 @@ export type ProtocolCode =
   | 'TRANSCRIPT_DIVERGED'
   | 'INTENT_UNDECLARED'
   | 'PROOF_INVALID'
-  | 'CERTIFICATE_INVALID';
+  | 'CERTIFICATE_INVALID'
+  | 'CONTRACT_INVALID';
 
 export class ProtocolError extends Error {
   override readonly name = 'ProtocolError';
@@ -22,5 +23,15 @@ export class ProtocolError extends Error {
   constructor(code: ProtocolCode, message: string) {
     super(message);
     this.code = code;
+  }
+}
+
+/** For where what breaks the protocol simply counts for nothing. */
+export function unlessInvalid<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (error instanceof ProtocolError) return undefined;
+    throw error;
   }
 }

@@ -3,6 +3,8 @@ import { isBasisFor, isOfCircle, kindOf, mayBeAdopted } from './basis.ts';
 import { sameBytes, toHex } from './bytes.ts';
 import { type Infer, optional, set, sorted, struct, versioned } from './codec.ts';
 import { ACKNOWLEDGMENT, CAUGHT_UP, coreCut, type EventOf } from './coordination-events.ts';
+import { type Breach, verifiedRuling } from './custody/attestation.ts';
+import { readContract } from './custody/contract.ts';
 import {
   isAdoptionBy,
   MAX_STREAMS_PER_EPOCH,
@@ -14,7 +16,7 @@ import {
 } from './epoch.ts';
 import { coreKeyOf, verifyHead } from './head.ts';
 import { hashManifest, type Header, signedHeader, verifyHeader } from './manifest.ts';
-import { ProtocolError } from './protocol-error.ts';
+import { ProtocolError, unlessInvalid } from './protocol-error.ts';
 import {
   ackThreshold,
   finalityQuorum,
@@ -157,6 +159,16 @@ export function reduceReady(roster: Roster, { signature }: EventOf<'witness.read
   return { ...roster, version: roster.version + 1, newcomer: null };
 }
 
+/** Undefined unless the event shows a breach. `position` is that of the block which holds it. */
+export function reduceBreach(roster: Roster, event: EventOf<'breach'>, position: number): Breach | undefined {
+  return unlessInvalid(() => {
+    const contract = readContract({ signed: event.contract, notice: null }, [roster]);
+    const ruling = verifiedRuling(contract, event.attestations);
+    if (ruling.type !== 'breach') return undefined;
+    return { contract: contract.hash, period: ruling.period, verdict: ruling.verdict, position };
+  });
+}
+
 /** The first event that is accepted for a run binds its id to a header. */
 function standingOf(
   known: Standing | undefined,
@@ -187,11 +199,4 @@ function provenIn({ relations }: EventOf<'closure'>): Departure {
   };
 }
 
-function holds(check: () => boolean): boolean {
-  try {
-    return check();
-  } catch (error) {
-    if (error instanceof ProtocolError) return false;
-    throw error;
-  }
-}
+const holds = (check: () => boolean): boolean => unlessInvalid(check) ?? false;

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import type { Circle } from '../../core/coordination/circle.ts';
+import type { Custodians } from '../../core/coordination/dispatch.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import type { AckLevel } from '../../core/protocol/manifest.ts';
 import { MAX_MEMBERS } from '../../core/protocol/roster.ts';
@@ -23,12 +24,12 @@ export const describeAck = (level: AckLevel): string =>
   level.type === 'replicas' ? `replicas=${level.count}` : level.type;
 
 /** A level that the circle is too small for would be waited for without end. */
-export function assertReachable(level: AckLevel, circle: Circle): void {
+export function assertReachable(level: AckLevel, circle: Circle, custodians: Custodians): void {
   if (level.type !== 'replicas') return;
-  const others = circle.membersIn().length - 1;
+  const others = circle.membersIn().length - 1 + custodians.peers.length;
   if (level.count > others)
     throw new FreeholdError(
       'REQUEST_INVALID',
-      `${describeAck(level)} needs that many other members, and the circle has ${others}.`,
+      `${describeAck(level)} needs that many other members and custodians, and the circle has ${others}.`,
     );
 }

@@ -4,6 +4,7 @@ import { circleSettings } from '../../core/coordination/config.ts';
 import { nodeSettings } from '../../core/node/config.ts';
 import { MAX_WITNESSES } from '../../core/protocol/roster.ts';
 import { ackSetting } from './ack-levels.ts';
+import { tierSetting } from './availability.ts';
 
 /** Apart from index.ts, so that reading a config loads no executor. */
 export const executorSettings = z
@@ -18,6 +19,7 @@ export const executorSettings = z
     timers: z.boolean().default(true),
     lookout: z.boolean().default(true),
     ack: ackSetting.prefault('survivable'),
+    availability: tierSetting.default('best-effort'),
     faulty_witnesses: z.int().min(0).max(MAX_WITNESSES).default(0),
   })
   .refine(({ ack, faulty_witnesses }) => faulty_witnesses === 0 || ack.type === 'finalized', {

@@ -60,7 +60,13 @@ export async function start(
   const shared = await SharedBlobs.open(node);
   const seedsAt = await startSeeding(node, shared, embedded ? sharingSettings.parse({}) : config);
   const apiToken = toHex(parts.keyholder.apiToken);
-  const server = await createApi(parts, workers, { shared, seedsAt, apiToken, drainMs });
+  const server = await createApi(parts, workers, {
+    shared,
+    seedsAt,
+    apiToken,
+    drainMs,
+    network: config.network,
+  });
   node.onClose(() => server.close());
   if (embedded) server.server.unref().on('connection', (socket: Socket) => socket.unref());
   const url = await listen(server, node, settings.host, settings.port);

@@ -1,4 +1,5 @@
 // Makes an executor's parts and connects them. None begins to work until index.ts starts it.
+import { custodiansOf } from '../../core/coordination/custody/replicas.ts';
 import { type Seat, takeSeat } from '../../core/coordination/seat.ts';
 import { Standby } from '../../core/coordination/standby.ts';
 import { Journals } from '../../core/journal/journals.ts';
@@ -34,8 +35,9 @@ import { routeRunCalls } from './runs/run-calls.ts';
 import { RunStreams } from './runs/run-streams.ts';
 import type { WakeParts } from './wake/index.ts';
 
-export interface Parts extends ApiParts, ReindexParts, WakeParts {
-  isInSwarm: boolean;
+export interface Parts
+  extends ApiParts, ReindexParts, WakeParts, Pick<Seat, 'isInSwarm' | 'contracts' | 'membership'> {
+  heir: Heir;
   workers: Workers | undefined;
   scheduler: Scheduler;
   links: Links;
@@ -53,7 +55,8 @@ export async function assemble(
   const seat = await takeSeat(node, 'executor', config);
   const { store, blobs, circle } = seat;
   const keyholder = keyholderOf(seat);
-  const base = { ...seat, node, log: node.log, keyholder, settings, term: await beginTerm(seat) };
+  const custodians = custodiansOf(seat.contracts, seat.vendors);
+  const base = { ...seat, node, log: node.log, keyholder, custodians, settings, term: await beginTerm(seat) };
 
   // Where code runs.
   const deployments = await Deployments.open(store, blobs);

@@ -2,6 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { dateOfDay } from '../../core/node/clock.ts';
+import * as csv from '../../core/node/csv.ts';
 import { FreeholdError, messageOf } from '../../core/node/errors.ts';
 import { fromHex, toHex } from '../../core/protocol/bytes.ts';
 import { type Codec, decode, encode } from '../../core/protocol/codec.ts';
@@ -128,40 +129,16 @@ export function verifyStatement(shown: unknown): Statement {
   return statementOf(from, to, checked);
 }
 
-/** Customers choose their names, so a cell never begins as a formula does, and holds nothing that a terminal obeys. */
-function cell(value: string | number | null): string {
-  if (typeof value !== 'string') return String(value ?? '');
-  const text = value.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu, ' ').replace(/^\s*[=+\-@]/, "'$&");
-  return /[",;]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
-}
+const COLUMNS =
+  'customer,label,date,service,url,executor,delivered,firsts,woke,missed,p50_ms,p90_ms,p99_ms,max_ms,receipt';
 
-/** RFC 4180, with one row for each receipt. */
+/** One row for each receipt. */
 export function csvOf({ customers }: Statement): string {
-  const head =
-    'customer,label,date,service,url,executor,delivered,firsts,woke,missed,p50_ms,p90_ms,p99_ms,max_ms,receipt';
   const rows = customers.flatMap(({ circle, label, lines }) =>
-    lines.map(({ date, service, url, executor, delivered, firsts, woke, missed, latenessMs, receipt }) => {
-      const { p50, p90, p99, max } = latenessMs;
-      return [
-        circle,
-        label,
-        date,
-        service,
-        url,
-        executor,
-        delivered,
-        firsts,
-        woke,
-        missed,
-        p50,
-        p90,
-        p99,
-        max,
-        receipt,
-      ]
-        .map(cell)
-        .join();
-    }),
+    lines.map(({ latenessMs: { p50, p90, p99, max }, ...line }) => ({
+      ...line,
+      ...{ customer: circle, label, p50_ms: p50, p90_ms: p90, p99_ms: p99, max_ms: max },
+    })),
   );
-  return [head, ...rows, ''].join('\r\n');
+  return csv.csvOf(rows, COLUMNS.split(','));
 }

@@ -37,6 +37,8 @@ export class Feed {
   readonly #releases: Table<Release>;
   readonly #boot = randomBytes(BOOT_BYTES);
   readonly #changesAtBoot: number;
+  /** The last change that each member has said it has. */
+  readonly readers = new Map<PeerId, number>();
   #release: Release | undefined;
 
   private constructor(parts: FeedParts) {
@@ -49,12 +51,13 @@ export class Feed {
     const { circle, fitness } = parts;
     const feed = new Feed(parts);
     feed.#release = await feed.#releases.get(CURRENT);
-    circle.serve('feed', async ({ cursor, releasedAtMs }) => {
+    circle.serve('feed', async ({ cursor, releasedAtMs }, from) => {
       if (cursor) await feed.#check(cursor);
+      feed.readers.set(from, cursor?.place.change ?? 0);
       fitness.assertFit();
       return {
         ...(await feed.#after(cursor)),
-        release: feed.releasedAtMs > releasedAtMs ? (feed.#release ?? null) : null,
+        release: feed.releasedAtMs > releasedAtMs ? feed.release : null,
       };
     });
     circle.serve('publish', async (published, from) => {
@@ -63,6 +66,10 @@ export class Feed {
       return {};
     });
     return feed;
+  }
+
+  get release(): Release | null {
+    return this.#release ?? null;
   }
 
   get releasedAtMs(): number {

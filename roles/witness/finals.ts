@@ -1,5 +1,5 @@
 import type { Circle } from '../../core/coordination/circle.ts';
-import { cached, padded } from '../../core/journal/disk.ts';
+import { cached, padded, rowsOf } from '../../core/journal/disk.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { Rounds } from '../../core/node/rounds.ts';
@@ -11,10 +11,12 @@ import {
   eventBlock,
   MAX_EVENTS_PER_BLOCK,
 } from '../../core/protocol/coordination-events.ts';
+import { type Breach, breach } from '../../core/protocol/custody/attestation.ts';
 import { enrol } from '../../core/protocol/enrolment.ts';
 import { digest } from '../../core/protocol/hash.ts';
 import { ProtocolError } from '../../core/protocol/protocol-error.ts';
 import {
+  reduceBreach,
   reduceCertificate,
   reduceClosure,
   reduceReady,
@@ -63,6 +65,7 @@ export class Finals {
   readonly #ledger: Ledger;
   readonly #standings: Table<Standing>;
   readonly #rosters: Table<Roster>;
+  readonly #breaches: Table<Breach>;
   readonly #progressRow: Table<Infer<typeof progress>>;
   readonly #applying = new Rounds(() => this.#applyFinal());
   readonly #appending = new Rounds(() => this.#appendQueued());
@@ -77,6 +80,7 @@ export class Finals {
     this.#ledger = ledger;
     this.#standings = cached(circle.disk.table('final/standings', standing), CACHED_STANDINGS);
     this.#rosters = circle.disk.table('final/rosters', roster);
+    this.#breaches = circle.disk.table('final/breaches', breach);
     this.#progressRow = circle.disk.table('final/progress', progress);
     this.#progress = { applied: 0, roster: first };
   }
@@ -112,6 +116,16 @@ export class Finals {
   /** The number of the run's last closed epoch, or -1. */
   async lastClosed(runId: string): Promise<number> {
     return (await this.standingOf(runId))?.last?.closes.epoch ?? -1;
+  }
+
+  breachOf(contract: string, period: number): Promise<Breach | undefined> {
+    return this.#breaches.get(`${contract} ${padded(period)}`);
+  }
+
+  async breachesOf(contract: string): Promise<Breach[]> {
+    const found = [];
+    for await (const { value } of rowsOf(this.#breaches, `${contract} `)) found.push(value);
+    return found;
   }
 
   async propose(event: CoordinationEvent): Promise<Decided> {
@@ -190,9 +204,17 @@ export class Finals {
   /** A block's effects are written in one tick, so a crash never leaves one half applied. */
   async #apply(events: CoordinationEvent[]): Promise<(string | null)[]> {
     const changed = new Map<string, Standing>();
+    const breaches = new Map<string, Breach>();
     const rosters = [this.#progress.roster];
     const reduce = async (event: CoordinationEvent, current: Roster): Promise<string | null> => {
       if (event.type === 'indexers') return null;
+      if (event.type === 'breach') {
+        const found = reduceBreach(current, event, this.#progress.applied);
+        if (!found) return 'breach';
+        const key = `${toHex(found.contract)} ${padded(found.period)}`;
+        if (!breaches.has(key) && !(await this.#breaches.get(key))) breaches.set(key, found);
+        return null;
+      }
       if (event.type === 'enrolment' || event.type === 'witness.ready') {
         const next =
           event.type === 'enrolment'
@@ -216,6 +238,7 @@ export class Finals {
     for (const event of events) refusals.push(await reduce(event, rosters.at(-1) ?? this.roster));
 
     for (const [runId, next] of changed) this.#standings.put(runId, next);
+    for (const [key, found] of breaches) this.#breaches.put(key, found);
     for (const next of rosters.slice(1)) this.#rosters.put(padded(next.version), next);
     this.#progress = { applied: this.#progress.applied + 1, roster: rosters.at(-1) ?? this.roster };
     this.#progressRow.put(PROGRESS, this.#progress);

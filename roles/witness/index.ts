@@ -7,19 +7,17 @@ import { authorize, createServer, listen } from '../../core/node/http.ts';
 import type { Node } from '../../core/node/node.ts';
 import { openLedger } from './autobase.ts';
 import type { WitnessConfig } from './config.ts';
+import { serveCustody } from './custody/index.ts';
 import { serveAsWitness } from './service.ts';
 import { serveWakeServices } from './wake/index.ts';
 
 /** Starts a witness, which stops when the node closes. Resolves once the circle's roster names it. */
 export async function start(node: Node, config: WitnessConfig): Promise<{ url: string }> {
-  const { keys, circle, archive, blobs, tunnels, vendors, liveness } = await takeSeat(
-    node,
-    'witness',
-    config,
-  );
+  const seat = await takeSeat(node, 'witness', config);
+  const { keys, circle, archive, blobs, tunnels, vendors, liveness } = seat;
   const ledger = await openLedger(node, { circle, tunnels, writer: keys.writer.keyPair });
   const effects = await EffectClaims.open(circle, archive);
-  const { fitness, finals, hearings } = await serveAsWitness({
+  const { fitness, finals, hearings, holder, feed } = await serveAsWitness({
     circle,
     archive,
     blobs,
@@ -37,6 +35,7 @@ export async function start(node: Node, config: WitnessConfig): Promise<{ url: s
     lastClosed: (runId) => finals.lastClosed(runId),
   });
   await serveWakeServices({ circle, vendors, fitness, hearings, health: node.health });
+  await serveCustody({ ...seat, holder, feed, ledger, finals, fitness });
   // Ahead of the ledger, which the circle's loops use.
   node.onClose(() => circle.close());
 

@@ -1,5 +1,5 @@
 import type { Circle } from '../../core/coordination/circle.ts';
-import { type BlobHolder, Holder } from '../../core/coordination/holder.ts';
+import { type BlobHolder, Holder, serveArchive } from '../../core/coordination/holder.ts';
 import type { Archive } from '../../core/journal/archive.ts';
 import type { PeerId } from '../../core/node/peers.ts';
 import { serveAdmissions } from './admissions.ts';
@@ -27,9 +27,10 @@ export interface WitnessParts {
 /** A whole witness, on whatever network, disk and clock its circle has. The roster must name it already. */
 export async function serveAsWitness(
   parts: WitnessParts,
-): Promise<{ finals: Finals; fitness: Fitness; hearings: Hearings }> {
+): Promise<{ finals: Finals; fitness: Fitness; hearings: Hearings; holder: Holder; feed: Feed }> {
   const { circle, archive, blobs, ledger, cooldownMs, assertRoom } = parts;
   const holder = new Holder(circle, archive, blobs);
+  serveArchive(circle, archive);
   const [fitness, finals] = await Promise.all([Fitness.open(circle), Finals.open(circle, ledger)]);
   const feed = await Feed.open({ circle, archive, blobs, fitness });
   const claims = new TokenClaims(circle, fitness);
@@ -42,5 +43,5 @@ export async function serveAsWitness(
     return { isReady: !fitness.problem };
   });
   keepRepairing({ circle, holder, ledger, finals, fitness, feed, claims, copyEffects: parts.copyEffects });
-  return { finals, fitness, hearings };
+  return { finals, fitness, hearings, holder, feed };
 }

@@ -23,8 +23,8 @@ export interface LaunchOptions {
 }
 
 /** Waits until `condition` returns something truthy, and returns that. */
-export const until = <T>(condition: () => T | Promise<T>) =>
-  vi.waitUntil(condition, { timeout: 90_000, interval: 10 });
+export const until = <T>(condition: () => T | Promise<T>, interval = 10) =>
+  vi.waitUntil(condition, { timeout: 90_000, interval });
 
 /** A real process, and all that it has printed. */
 export class Launched {

@@ -31,6 +31,11 @@ export interface Caller {
   customer: Customer;
 }
 
+export interface Visitor {
+  peer: PeerId;
+  trust(): void;
+}
+
 /** The circles that a vendor serves. Anyone may dial it, and is heard once it has shown a roster and an engagement. */
 export class Customers extends EventEmitter<{ arrival: [Customer]; departure: [Customer] }> {
   readonly #parts: CustomerParts;
@@ -86,6 +91,11 @@ export class Customers extends EventEmitter<{ arrival: [Customer]; departure: [C
     this.#exchange.serve(call, identify, handler);
   }
 
+  /** For a caller that is in no circle. It has a stranger's time and bytes, until the handler trusts it. */
+  serveVisitors<Q, A>(call: Call<Q, A>, handler: (request: Q, from: Visitor) => Promise<A> | A): void {
+    this.#exchange.serve(call, (peer) => ({ peer, trust: () => this.#links.trust(peer) }), handler);
+  }
+
   close(): Promise<void> {
     clearInterval(this.#review);
     return this.#links.close();
@@ -119,7 +129,8 @@ export class Customers extends EventEmitter<{ arrival: [Customer]; departure: [C
     if (engagement.role !== role) throw new FreeholdError('REQUEST_INVALID', `This node is a ${role}.`);
     if (engagement.vendor && !sameBytes(engagement.vendor, keyPair.publicKey))
       throw new FreeholdError('REQUEST_INVALID', 'The engagement names another key.');
-    if (engagement.expiresAtMs > systemClock.wallMs()) {
+    // A contract is ended by notice, so a custodian is asked about an engagement that would end one too.
+    if (engagement.expiresAtMs > systemClock.wallMs() || role === 'blindpeer') {
       if (isNew && this.#byCircle.size >= MAX_CUSTOMERS)
         throw new FreeholdError('LIMIT_EXCEEDED', `A vendor serves at most ${MAX_CUSTOMERS} circles.`);
       await this.#parts.admit(engagement, customer);

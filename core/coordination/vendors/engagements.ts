@@ -2,7 +2,6 @@ import { EventEmitter } from 'node:events';
 import { rowsOf } from '../../journal/disk.ts';
 import type { Table } from '../../journal/tables.ts';
 import { FreeholdError } from '../../node/errors.ts';
-import type { PeerId } from '../../node/peers.ts';
 import {
   type Engagement,
   ENGAGEMENT,
@@ -15,8 +14,8 @@ import {
   verifyEngagement,
 } from '../../protocol/engagement.ts';
 import type { Circle } from '../circle.ts';
+import { Gossip } from '../gossip.ts';
 
-const GOSSIP_MS = 250;
 /** Keeps an ending for longer than any member's clock is wrong. */
 const SKEW_MS = 24 * 3_600_000;
 
@@ -30,24 +29,22 @@ export class Engagements extends EventEmitter<{ change: [] }> {
   readonly #circle: Circle;
   readonly #table: Table<SignedEngagement>;
   readonly #held = new Map<string, SignedEngagement>();
-  /** The members that have all of `#held`. Replaced on each change. */
-  #told = new Set<PeerId>();
+  readonly #gossip: Gossip<'engagements'>;
 
   private constructor(circle: Circle) {
     super();
     this.#circle = circle;
     this.#table = circle.disk.table('engagements', signedEngagement);
+    this.#gossip = new Gossip(circle, 'engagements', {
+      all: () => this.all,
+      merge: (theirs) => this.#merge(theirs),
+    });
   }
 
   static async open(circle: Circle): Promise<Engagements> {
     const engagements = new Engagements(circle);
     for await (const { key, value } of rowsOf(engagements.#table)) engagements.#held.set(key, value);
-    circle.serve('engagements', async (theirs) => {
-      await engagements.#merge(theirs);
-      return engagements.all;
-    });
-    circle.peers.onChange((peer) => engagements.#told.delete(peer));
-    circle.repeat('Comparing engagements', GOSSIP_MS, () => engagements.#gossip());
+    engagements.#gossip.start();
     return engagements;
   }
 
@@ -67,7 +64,7 @@ export class Engagements extends EventEmitter<{ change: [] }> {
   async engage(offer: Offer): Promise<Engagement> {
     const circle = this.#circle;
     // What it replaces may have been issued at another executor, whose clock is ahead.
-    await this.#spread();
+    await this.#gossip.spread();
     const before = this.#held.get(slotOf(offer))?.engagement;
     const engagement: Engagement = {
       ...offer,
@@ -82,32 +79,14 @@ export class Engagements extends EventEmitter<{ change: [] }> {
         'LIMIT_EXCEEDED',
         `A circle keeps at most ${MAX_ENGAGEMENTS} engagements of vendors, each until a day after it expires.`,
       );
-    await this.#spread();
+    await this.#gossip.spread();
     // They would hear of it soon, but a run may need it at any of them right away.
-    await this.#gossip();
+    await this.#gossip.tellAll();
     return engagement;
   }
 
   async end(engagement: Engagement): Promise<void> {
     await this.engage({ ...engagement, expiresAtMs: 0 });
-  }
-
-  async #spread(): Promise<void> {
-    if (this.#circle.witnesses.length === 0) return;
-    for (const theirs of (await this.#circle.poll('engagements', this.all)).values())
-      await this.#merge(theirs);
-  }
-
-  async #gossip(): Promise<void> {
-    const circle = this.#circle;
-    const told = this.#told;
-    const tell = async (peer: PeerId): Promise<void> => {
-      const theirs = await circle.ask(peer, 'engagements', this.all, { deadlineMs: 2000 });
-      told.add(peer);
-      await circle.trusting(peer, () => this.#merge(theirs));
-    };
-    const untold = circle.peers.connected().filter((peer) => circle.member(peer) && !told.has(peer));
-    await Promise.allSettled(untold.map(tell));
   }
 
   async #merge(shown: SignedEngagement[]): Promise<void> {
@@ -130,7 +109,7 @@ export class Engagements extends EventEmitter<{ change: [] }> {
       hasChanged = true;
     }
     if (hasChanged) {
-      this.#told = new Set();
+      this.#gossip.changed();
       this.emit('change');
     }
     if (shown.length > 0) await circle.disk.sync();

@@ -1,4 +1,5 @@
 import { EventEmitter } from 'node:events';
+import { rootCertificates } from 'node:tls';
 import { FreeholdError, messageOf } from '../../node/errors.ts';
 import type { Network } from '../../node/network.ts';
 import type { Node } from '../../node/node.ts';
@@ -6,7 +7,12 @@ import type { PeerId } from '../../node/peers.ts';
 import { Rounds } from '../../node/rounds.ts';
 import { WebLinks } from '../../node/swarm/web-links.ts';
 import { toHex } from '../../protocol/bytes.ts';
-import type { Engagement, VendorRole } from '../../protocol/engagement.ts';
+import {
+  type Engagement,
+  MAX_ENGAGEMENTS,
+  type SignedEngagement,
+  type VendorRole,
+} from '../../protocol/engagement.ts';
 import type { AskOptions, Circle } from '../circle.ts';
 import { type Call, Exchange, INTRODUCE, ROSTERS, type VendorCall } from './calls.ts';
 import { dialVendor } from './dial.ts';
@@ -57,6 +63,7 @@ export class Vendors extends EventEmitter<{ change: [] }> {
   readonly #links: WebLinks;
   readonly #exchange: Exchange;
   readonly #lines = new Map<string, Line>();
+  #pinned: SignedEngagement[] = [];
 
   constructor(node: Node, circle: Circle, engagements: Engagements, network: Network) {
     super();
@@ -81,6 +88,16 @@ export class Vendors extends EventEmitter<{ change: [] }> {
     circle.on('change', () => this.#review());
     node.onClose(() => this.#links.close());
     this.#review();
+  }
+
+  /** Keeps the links for these, in place of those pinned before, whatever else the executors engage or end. */
+  pin(engagements: SignedEngagement[]): void {
+    this.#pinned = engagements;
+    this.#review();
+  }
+
+  isLinked(peer: PeerId): boolean {
+    return this.#links.isConnected(peer);
   }
 
   contactsOf({ urls, name, vendor }: Engagement): Contact[] {
@@ -110,8 +127,12 @@ export class Vendors extends EventEmitter<{ change: [] }> {
     this.#exchange.serve(call, (peer) => this.#identify(peer, call.role), handler);
   }
 
+  get #live(): Engagement[] {
+    return [...this.#pinned.map(({ engagement }) => engagement), ...this.engagements.live()];
+  }
+
   #identify(peer: PeerId, role: VendorRole): Vendor {
-    const engagements = this.engagements.live(role).filter((each) => this.#isWith(each, peer));
+    const engagements = this.#live.filter((each) => each.role === role && this.#isWith(each, peer));
     if (engagements.length > 0) return { peer, engagements };
     throw new FreeholdError('NOT_A_MEMBER', `The circle has not engaged this node as a ${role}.`);
   }
@@ -121,7 +142,7 @@ export class Vendors extends EventEmitter<{ change: [] }> {
   }
 
   #review(): void {
-    for (const url of this.engagements.live().flatMap(({ urls }) => urls)) {
+    for (const url of this.#live.flatMap(({ urls }) => urls)) {
       if (this.#lines.has(url)) continue;
       const upkeep = new Rounds(() => this.#tend(line));
       const line: Line = { url, upkeep, problem: NOT_YET, refusals: new Map(), pauseMs: FIRST_PAUSE_MS };
@@ -140,7 +161,7 @@ export class Vendors extends EventEmitter<{ change: [] }> {
   }
 
   #liveAt(url: string): Engagement[] {
-    return this.engagements.live().filter(({ urls }) => urls.includes(url));
+    return this.#live.filter(({ urls }) => urls.includes(url));
   }
 
   async #tend(line: Line): Promise<void> {
@@ -171,7 +192,11 @@ export class Vendors extends EventEmitter<{ change: [] }> {
   }
 
   async #dial(url: string, live: Engagement[]): Promise<PeerId> {
-    const ca = [...new Set(live.flatMap((each) => each.ca ?? []))].join('\n') || null;
+    const named = [...new Set(live.flatMap((each) => each.ca ?? []))];
+    // Another engagement's certificates must not shut out a custodian, which is known by its key in any case.
+    const needsRoots =
+      named.length > 0 && this.#pinned.some(({ engagement }) => live.includes(engagement) && !engagement.ca);
+    const ca = [...named, ...(needsRoots ? rootCertificates : [])].join('\n') || null;
     return this.#links.join(await dialVendor(url, ca, this.#network), (peer) => {
       if (live.every(({ vendor }) => vendor && toHex(vendor) !== peer)) throw new Error(ANOTHER_KEY);
     });
@@ -179,7 +204,9 @@ export class Vendors extends EventEmitter<{ change: [] }> {
 
   async #introduce(line: Line, peer: PeerId): Promise<void> {
     const { id, rosters } = this.#circle;
-    const engagements = this.engagements.all.filter(({ engagement }) => this.#isWith(engagement, peer));
+    const engagements = [...this.#pinned, ...this.engagements.all]
+      .filter(({ engagement }) => this.#isWith(engagement, peer))
+      .slice(0, MAX_ENGAGEMENTS);
     const news = [rosters.length, ...engagements.map(({ signature }) => toHex(signature))].join();
     if (news === line.told && line.refusals.size === 0) return;
     const refusals = await this.ask(peer, INTRODUCE, { circle: id, rosters, engagements }, { isAlone: true });

@@ -1,5 +1,6 @@
 import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
+import { shortfallsIn } from '../../../core/coordination/custody/shortfall.ts';
 import { statusOf } from '../../../core/coordination/status.ts';
 import { atMost } from '../../../core/node/at-most.ts';
 import { type ErrorCode, FreeholdError } from '../../../core/node/errors.ts';
@@ -54,7 +55,10 @@ export function addCircleRoutes(server: FastifyInstance, parts: ApiParts, drainM
     return runIds;
   }
 
-  server.get('/v1/status', () => statusOf(circle));
+  server.get('/v1/status', async () => {
+    const [status, short] = await Promise.all([statusOf(circle), shortfallsIn(circle, archive)]);
+    return { ...status, short };
+  });
 
   server.post('/v1/handoff', async (request) => {
     const { runs, after, wait_seconds, ...names } = jsonBody(handoffBody, request);

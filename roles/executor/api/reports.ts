@@ -51,6 +51,7 @@ export interface RunReport extends RunLine, RunResult {
   executorKey: string;
   successions: { epoch: number; executor: string; basis: Succession['basis'] }[];
   ack: string;
+  availability: string;
   vm: Vm;
   /** Set when no engine of its executor replays it as the journal has it. */
   halted?: Halt;
@@ -111,6 +112,7 @@ export async function reportOn(open: OpenRun, circle: Circle): Promise<RunReport
       .slice(-MAX_LISTED)
       .map(({ closes, executor, basis }) => ({ epoch: closes.epoch + 1, executor: nameOf(executor), basis })),
     ack: describeAck(journal.manifest.header.policy.ack),
+    availability: journal.manifest.header.policy.availability,
     vm: journal.vm,
     ...(journal.halt && !view.end && { halted: journal.halt }),
     entries: journal.length,

@@ -12,6 +12,7 @@ import { codeOf, FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import { jsonBody, validate, whileConnected } from '../../../core/node/http.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
 import { ACK_ATTRIBUTE } from '../ack-levels.ts';
+import { TIER_ATTRIBUTE, tierSetting } from '../availability.ts';
 import type { Caller, Router } from '../circle/router.ts';
 import { type Deployment, isNamed, resolveWorkflow } from '../deployments.ts';
 import { RUN_ID } from '../runs/genesis.ts';
@@ -36,6 +37,7 @@ const startBody = z.strictObject({
   /** Lets a caller retry a start without starting twice. */
   runId: z.string().optional(),
   ack: z.string().max(64).optional(),
+  availability: tierSetting.optional(),
 });
 const hookBody = z.strictObject({
   token: z.string().min(1),
@@ -76,11 +78,16 @@ export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
   });
 
   server.post('/v1/runs', async (request, reply) => {
-    const { workflow, args, ack, runId = `wrun_${newUlid()}` } = jsonBody(startBody, request);
+    const { workflow, args, ack, availability, runId = `wrun_${newUlid()}` } = jsonBody(startBody, request);
     const eventData = {
       ...targetOf(workflow, await releases.current()),
       input: await serialiseJson(args),
-      ...(ack !== undefined && { attributes: { [ACK_ATTRIBUTE]: ack } }),
+      ...((ack ?? availability) !== undefined && {
+        attributes: {
+          ...(ack !== undefined && { [ACK_ATTRIBUTE]: ack }),
+          ...(availability && { [TIER_ATTRIBUTE]: availability }),
+        },
+      }),
     };
     const event = { eventType: 'run_created', specVersion: SPEC_VERSION_CURRENT, eventData } as const;
     await calls['events.create']({ runId, event, resolveData: 'none' });

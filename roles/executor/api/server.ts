@@ -3,10 +3,14 @@ import { workflowDisplayName } from '@workflow/utils/parse-name';
 import type { FastifyInstance } from 'fastify';
 import { MAX_BUNDLE_BYTES } from '../../../core/engine/bundle.ts';
 import { WORLD_PATH } from '../../../core/engine/world/calls.ts';
+import { addBackupRoute } from '../../../core/journal/backup/snapshot.ts';
+import type { Store } from '../../../core/journal/store.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { authorize, createServer } from '../../../core/node/http.ts';
+import type { Network } from '../../../core/node/network.ts';
 import { MAX_FRAME_BYTES, rpcOverSocket } from '../../../core/node/rpc-socket.ts';
 import { NO_BYTES, toHex } from '../../../core/protocol/bytes.ts';
+import { addCustodyRoutes, type CustodyParts } from '../custody/routes.ts';
 import type { Deployment } from '../deployments.ts';
 import type { Workers } from '../queue/workers.ts';
 import { openSession } from '../world-service.ts';
@@ -51,9 +55,14 @@ export async function deploy(
 
 /** Everything under /v1 needs the node's token, or the circle's. */
 export async function createApi(
-  parts: ApiParts & WakeRouteParts,
+  parts: ApiParts & WakeRouteParts & Omit<CustodyParts, 'shared' | 'network'> & { store: Store },
   workers: Workers | undefined,
-  { apiToken, drainMs, ...blobs }: BlobParts & { apiToken: string; drainMs: number },
+  {
+    apiToken,
+    drainMs,
+    network,
+    ...blobs
+  }: BlobParts & { apiToken: string; drainMs: number; network: Network },
 ): Promise<FastifyInstance> {
   const { node } = parts;
   const server = createServer(node);
@@ -75,6 +84,8 @@ export async function createApi(
     addCircleRoutes(api, parts, drainMs);
     addGrantRoutes(api, parts.grants);
     addWakeRoutes(api, parts);
+    addCustodyRoutes(api, { ...parts, shared: blobs.shared, network });
+    addBackupRoute(api, parts.store);
     void api.register((scope) => Promise.resolve(addBlobRoutes(scope, blobs)));
     api.get('/v1/deployments/current', async () => {
       const current = await parts.releases.current();

@@ -1,4 +1,3 @@
-import { X509Certificate } from 'node:crypto';
 import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
 import type { Seat } from '../../../core/coordination/seat.ts';
@@ -12,11 +11,12 @@ import { parseOrigin } from '../../../core/node/network.ts';
 import { didYouMean } from '../../../core/node/suggest.ts';
 import { fromHex, toHex, toUtf8 } from '../../../core/protocol/bytes.ts';
 import { encode } from '../../../core/protocol/codec.ts';
-import { type Engagement, MAX_CA_BYTES, MAX_URL_BYTES } from '../../../core/protocol/engagement.ts';
+import type { Engagement } from '../../../core/protocol/engagement.ts';
 import { keyedDigest } from '../../../core/protocol/hash.ts';
 import { DAY_MS, dayOf } from '../../../core/protocol/timer.ts';
 import { type Figures, figuresOf, NO_WAKES, TALLY_DAYS } from '../../../core/protocol/wake-receipt.ts';
 import { nameOfService, totalsOf } from '../wake/tallies.ts';
+import { vendorFields } from './vendor-fields.ts';
 
 const MAX_WAKE_SERVICES = 16;
 const MAX_HIRE_SECONDS = 3650 * 86_400;
@@ -63,25 +63,12 @@ const isWebhookUrl = (text: string): boolean => {
   );
 };
 
-function isCertificate(text: string): boolean {
-  try {
-    return new X509Certificate(text).raw.length > 0 && !text.includes('PRIVATE KEY');
-  } catch {
-    return false;
-  }
-}
-
 const hireBody = z.strictObject({
-  name: z.string().regex(/^\w[\w.-]{0,63}$/, 'Use up to 64 letters, digits, dots and dashes'),
-  url: z
-    .string()
-    .max(MAX_URL_BYTES / 2)
-    .refine((text) => parseOrigin(text), 'Write it as https://HOST or http://HOST:PORT, with no path'),
+  ...vendorFields,
   key: z
     .string()
     .regex(/^[0-9a-f]{64}$/i, 'Give 64 hex digits')
     .optional(),
-  ca: z.string().max(MAX_CA_BYTES).refine(isCertificate, 'Give certificates in PEM, and no key').optional(),
   webhook: z.string().refine(isWebhookUrl, 'Give an http or https URL with no password in it').optional(),
   expires_in_seconds: z
     .int()

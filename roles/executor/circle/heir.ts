@@ -62,7 +62,10 @@ export class Heir implements succession.Heir {
     return this.#enginesFor(body).length > 0 && hosts.prepare(body.code);
   }
 
-  async prepare(inheritance: Inheritance): Promise<{ coreKey: Uint8Array; stateHash: Uint8Array }> {
+  async prepare(
+    inheritance: Inheritance,
+    { isAdoption = false } = {},
+  ): Promise<{ coreKey: Uint8Array; stateHash: Uint8Array }> {
     const { inheritances } = this.#parts.journals();
     const { dossier } = inheritance;
     this.assertReadable(dossier);
@@ -73,7 +76,7 @@ export class Heir implements succession.Heir {
       this.#failures.set(dossier.signed.header.runId, { sinceMs: 0, unreadable });
       throw this.#report(dossier, unreadable);
     });
-    const finding = await this.#rehearse(dossier, examined);
+    const finding = await this.#rehearse(dossier, examined, isAdoption);
     if (finding.halt) {
       this.#yieldToOthers(dossier, finding.halt);
       this.#report(dossier, finding.halt);
@@ -88,12 +91,14 @@ export class Heir implements succession.Heir {
     return engines.filter((vm) => vm === 'node' || HAS_QUICKJS);
   }
 
-  async #rehearse(dossier: Dossier, examined: Examined): Promise<Finding> {
+  async #rehearse(dossier: Dossier, examined: Examined, isAdoption: boolean): Promise<Finding> {
     const { circle, journals, hosts, rehearsals } = this.#parts;
     const { header, body } = examined.manifest;
     if (examined.entries.some(({ op }) => op.type === 'run.end')) return { vm: body.vm, halt: null };
     // An executor must close its own epoch even while its app is away, and then keeps what it had found before.
-    if (!hosts.serves(laneOf(body.code)) && sameBytes(tenureIn(dossier).executor, circle.keyPair.publicKey))
+    // No app is there for an adoption either.
+    const mustGoOn = isAdoption || sameBytes(tenureIn(dossier).executor, circle.keyPair.publicKey);
+    if (!hosts.serves(laneOf(body.code)) && mustGoOn)
       return { vm: body.vm, halt: (await journals().haltOf(header.runId)) ?? null };
 
     let halt: Halt = { position: 0, reason: 'The QuickJS engine needs Node 22 or newer on the executor.' };

@@ -6,6 +6,7 @@ import {
 } from '@workflow/world';
 import { z } from 'zod';
 import type { Circle } from '../../../core/coordination/circle.ts';
+import type { Custodians } from '../../../core/coordination/dispatch.ts';
 import type { Genesis } from '../../../core/journal/journals.ts';
 import { randomBytes } from '../../../core/keys/cipher.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
@@ -16,6 +17,7 @@ import { CONTRACT } from '../../../core/protocol/hash.ts';
 import { type Code, type Policy, signManifest, type Vm } from '../../../core/protocol/manifest.ts';
 import { ackThreshold } from '../../../core/protocol/roster.ts';
 import { ACK_ATTRIBUTE, ackSetting, assertReachable } from '../ack-levels.ts';
+import { assertProvided, TIER_ATTRIBUTE, tierSetting } from '../availability.ts';
 import type { Term } from '../circle/term.ts';
 import type { ExecutorSettings } from '../config.ts';
 import { checkAttributes, Payloads } from './transitions.ts';
@@ -27,16 +29,24 @@ const SALT_BYTES = 16;
 
 export interface Founder {
   circle: Circle;
+  custodians: Custodians;
   term: Term;
-  settings: Pick<ExecutorSettings, 'vm' | 'ack' | 'faulty_witnesses'>;
+  settings: Pick<ExecutorSettings, 'vm' | 'ack' | 'availability' | 'faulty_witnesses'>;
   liveness: Policy['liveness'];
 }
 
-function policyFor(attribute: string | undefined, { circle, settings, liveness }: Founder): Policy {
-  const asked = z.object({ [ACK_ATTRIBUTE]: ackSetting.optional() });
-  const ack = validate(asked, { [ACK_ATTRIBUTE]: attribute })[ACK_ATTRIBUTE] ?? settings.ack;
+const chosenByStarter = z.object({
+  [ACK_ATTRIBUTE]: ackSetting.optional(),
+  [TIER_ATTRIBUTE]: tierSetting.optional(),
+});
+
+function policyFor(attributes: object, { circle, custodians, settings, liveness }: Founder): Policy {
+  const chosen = validate(chosenByStarter, attributes);
+  const ack = chosen[ACK_ATTRIBUTE] ?? settings.ack;
+  const availability = chosen[TIER_ATTRIBUTE] ?? settings.availability;
   const faultyWitnesses = settings.faulty_witnesses;
-  assertReachable(ack, circle);
+  assertReachable(ack, circle, custodians);
+  assertProvided(availability, circle, custodians);
   if (faultyWitnesses > 0 && ack.type !== 'finalized')
     throw new FreeholdError(
       'REQUEST_INVALID',
@@ -52,7 +62,7 @@ function policyFor(attribute: string | undefined, { circle, settings, liveness }
   return {
     ack,
     faultyWitnesses,
-    availability: 'best-effort',
+    availability,
     liveness,
     readiness: 'declaration',
     checkpoint: { cosigners: self, quorum: 1 },
@@ -100,7 +110,7 @@ export function genesisOf(
   }
   const attributes = Object.entries(eventData.attributes ?? {}).map(([key, value]) => ({ key, value }));
   checkAttributes(() => validateAttributeChanges(attributes, { allowReservedAttributes }));
-  const policy = policyFor(eventData.attributes?.[ACK_ATTRIBUTE], founder);
+  const policy = policyFor(eventData.attributes ?? {}, founder);
 
   return async (genesisKey, sealer) => {
     const { keyPair, id: circle } = founder.circle;

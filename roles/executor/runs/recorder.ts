@@ -233,14 +233,16 @@ export class Recorder {
 
   /** Appends, and in the same tick queues the run, so that no crash can keep the one without the other. */
   #commit(run: OpenRun, { eventType }: AnyEventRequest, decision: Decision, writer: Writer): Committed {
-    const { circle, scheduler, maxEvents } = this.#parts;
+    const { circle, custodians, scheduler, maxEvents } = this.#parts;
     writer.assertCurrent();
     if ('repeats' in decision) return { slot: decision.repeats, appended: [] };
     // A run's own deliveries are held to the limit by the SDK, which fails the run with a clear error.
     if (run.view.events.length >= maxEvents && !writer.isOwnDelivery && !OUTCOMES.has(eventType)) {
       throw new FreeholdError('LIMIT_EXCEEDED', `The run has reached the limit of ${maxEvents} events.`);
     }
-    for (const level of levelsFor(run, decision.append)) assertReachable(level, circle);
+    // The run's own level was within reach at its start. If a custodian has gone since, it waits for another.
+    for (const op of decision.append)
+      if (op.type === 'step.begin' && op.ack) assertReachable(op.ack, circle, custodians);
     for (const op of decision.append) run.journal.append(op);
 
     const [op] = decision.append;

@@ -4,7 +4,7 @@ import type { Host, System, View } from 'autobase';
 import { sameBytes } from '../../../core/protocol/bytes.ts';
 import { decode, encode } from '../../../core/protocol/codec.ts';
 import { eventBlock } from '../../../core/protocol/coordination-events.ts';
-import { ProtocolError } from '../../../core/protocol/protocol-error.ts';
+import { unlessInvalid } from '../../../core/protocol/protocol-error.ts';
 import { type CertifiedRoster, type Roster, verifyRosters } from '../../../core/protocol/roster.ts';
 
 export const indexersBlock = (rosters: CertifiedRoster[]): Uint8Array =>
@@ -29,9 +29,10 @@ export async function applyBlock(
   host: Host,
 ): Promise<void> {
   await view.append(block);
-  for (const event of unlessInvalid(() => decode(eventBlock, block))) {
+  // An error here would stop the Autobase of every witness, at every start.
+  for (const event of unlessInvalid(() => decode(eventBlock, block)) ?? []) {
     if (event.type !== 'indexers') continue;
-    for (const writer of unlessInvalid(() => writersToAdd(circle, event.rosters, host)))
+    for (const writer of unlessInvalid(() => writersToAdd(circle, event.rosters, host)) ?? [])
       await host.addWriter(writer, { indexer: true });
   }
 }
@@ -42,14 +43,4 @@ function writersToAdd(circle: Uint8Array, chain: CertifiedRoster[], host: Host):
   const missing = missingWriters(roster, host.system);
   if (missing.length > 0) verifyRosters(circle, chain);
   return missing;
-}
-
-/** An error in `apply` would stop the Autobase of every witness, at every start. */
-function unlessInvalid<T>(read: () => T[]): T[] {
-  try {
-    return read();
-  } catch (error) {
-    if (error instanceof ProtocolError) return [];
-    throw error;
-  }
 }

@@ -1,0 +1,206 @@
+import { mkdir, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { fixtures, type Fixtures, type LotPage } from '../../core/coordination/custody/calls.ts';
+import { Remote } from '../../core/coordination/custody/remote.ts';
+import { infohashOfInfo } from '../../core/coordination/custody/shelf.ts';
+import { Holder } from '../../core/coordination/holder.ts';
+import type { Receipt, Shipment } from '../../core/coordination/messages.ts';
+import type { Customer } from '../../core/coordination/vendors/customer.ts';
+import { Archive } from '../../core/journal/archive.ts';
+import type { Disk } from '../../core/journal/disk.ts';
+import { type Shredder, shredReplacedKeyrings } from '../../core/journal/shredder.ts';
+import type { Store } from '../../core/journal/store.ts';
+import type { Table } from '../../core/journal/tables.ts';
+import { atMost } from '../../core/node/at-most.ts';
+import { syncDirectory } from '../../core/node/durable-file.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
+import { KeyedLock } from '../../core/node/keyed-lock.ts';
+import type { Node } from '../../core/node/node.ts';
+import type { PeerId } from '../../core/node/peers.ts';
+import { type Infer, struct, uint, versioned } from '../../core/protocol/codec.ts';
+import { phaseOf } from '../../core/protocol/custody/contract.ts';
+import type { Holding } from '../../core/protocol/custody/lot.ts';
+import type { Page } from '../../core/protocol/page.ts';
+import type { CertifiedRoster } from '../../core/protocol/roster.ts';
+import { BlobFiles } from './blob-files.ts';
+import type { Book, Booked } from './book.ts';
+import { Meter } from './meter.ts';
+
+/** Few, since a custodian has many vaults. */
+const CACHED_ROWS = 512;
+const RUNS_AT_ONCE = 64;
+const LATEST = 'latest';
+
+const latest = versioned('latest intake', 1, struct({ fixtures, takenAtMs: uint }));
+
+export interface VaultParts {
+  node: Node;
+  store: Store;
+  book: Book;
+  customerOf(circle: string): Customer | undefined;
+}
+
+/**
+ * The data under one contract and its renewals, kept as a witness keeps it: raw blocks, on both sides of any fork,
+ * which no truncation reaches and nothing evicts.
+ */
+export class Vault {
+  readonly id: string;
+  readonly circle: string;
+  readonly archive: Archive;
+  readonly blobs: BlobFiles;
+  /** How far each witness's catalogue has been taken. */
+  readonly places: Table<number>;
+  readonly #parts: VaultParts;
+  readonly #disk: Disk;
+  readonly #holder: Holder;
+  readonly #shredder: Shredder;
+  readonly #latestRow: Table<Infer<typeof latest>>;
+  /** Three witnesses list the same things, and only the first should have to send them. */
+  readonly #taking = new KeyedLock();
+  meter!: Meter;
+  latest: { fixtures: Fixtures; takenAtMs: number } = {
+    fixtures: { release: null, log: null },
+    takenAtMs: 0,
+  };
+
+  private constructor(parts: VaultParts, id: string, disk: Disk, archive: Archive) {
+    const { node, store, book } = parts;
+    const { circle, lot } = book.contractsOn(id)[0] as Booked;
+    this.#parts = parts;
+    this.id = id;
+    this.circle = circle;
+    this.#disk = disk;
+    this.archive = archive;
+    this.places = disk.table('places', versioned('place in a catalogue', 1, uint));
+    this.#latestRow = disk.table('intake', latest);
+    this.#shredder = shredReplacedKeyrings(store, `vault ${id}`, archive);
+    const remote = new Remote({
+      log: node.log,
+      rosters: () => this.rosters,
+      contract: () => (this.live[0] ?? (book.contractsOn(id)[0] as Booked)).hash,
+      peers: () => (['witness', 'executor'] as const).flatMap((role) => this.customer?.linkedIn(role) ?? []),
+      ask: async (...call) => this.#linked.ask(...call),
+      screen: (page) => {
+        // The challenges are sized by what the contract says of a core, and would ask too much of one that is larger.
+        if (lot && page.blocks.some(({ raw }) => raw.length > lot.largestBytes))
+          throw new FreeholdError('CONTRACT_INVALID', 'The core has a larger block than its contract says.');
+        this.#assertRoomFor([page]);
+      },
+    });
+    this.blobs = new BlobFiles(pathOf(node, id), remote, (layout) => {
+      node.health.assertRoom();
+      return this.meter.reserve(layout);
+    });
+    // A contract for one core leaves out the blobs that it names.
+    this.#holder = new Holder(remote, archive, lot ? { hold: () => Promise.resolve() } : this.blobs);
+  }
+
+  /** The book must have a contract on it. */
+  static async open(parts: VaultParts, id: string): Promise<Vault> {
+    const { node, store } = parts;
+    const path = pathOf(node, id);
+    if (await mkdir(path, { recursive: true, mode: 0o700 }))
+      await Promise.all([dirname(path), node.data.path].map(syncDirectory));
+    const disk: Disk = {
+      table: (name, codec) => store.table(`vaults/${id}/${name}`, codec),
+      sync: () => store.sync(),
+    };
+    const vault = new Vault(parts, id, disk, await Archive.open(disk, CACHED_ROWS));
+    vault.meter = await Meter.open(disk, vault.archive, () => vault.quotaBytes);
+    vault.latest = (await vault.#latestRow.get(LATEST)) ?? vault.latest;
+    return vault;
+  }
+
+  /** Safe to repeat. The rows leave the disk too, since some are wrapped keys. */
+  static async destroy({ node, store }: VaultParts, id: string): Promise<void> {
+    await rm(pathOf(node, id), { recursive: true, force: true });
+    store.tables.drop(`vaults/${id}/`);
+    await store.retireLog();
+    await store.table(`vaults/${id}`, uint).compact();
+  }
+
+  /** The contracts that have not ended. */
+  get live(): Booked[] {
+    return this.#parts.book.contractsOn(this.id).filter((each) => phaseOf(each, Date.now()) !== 'ended');
+  }
+
+  get quotaBytes(): number {
+    return Math.max(0, ...this.live.map(({ quotaBytes }) => quotaBytes));
+  }
+
+  get customer(): Customer | undefined {
+    return this.#parts.customerOf(this.circle);
+  }
+
+  /** A longer chain is stored ahead of whatever verifies only by it. */
+  get rosters(): CertifiedRoster[] {
+    const { book } = this.#parts;
+    book.keepChain(this.circle, this.customer?.rosters ?? []);
+    return book.chainOf(this.circle);
+  }
+
+  get #linked(): Customer {
+    if (this.customer) return this.customer;
+    throw new FreeholdError('PEER_UNREACHABLE', 'No member of the circle is linked.');
+  }
+
+  /** Resolves once every lot of the page could be proved. It is durable after the next sync. */
+  async take({ dossiers, lots, fixtures: shown }: LotPage, from: PeerId): Promise<void> {
+    this.#assertRoomFor([]);
+    // A run's keys may be challenged, so no dossier without any takes the place of one that has them.
+    await atMost(
+      RUNS_AT_ONCE,
+      dossiers.filter(({ keyring }) => keyring),
+      (theirs) => this.#taking.run(theirs.signed.header.runId, () => this.#holder.absorb(theirs, from)),
+    );
+    await atMost(RUNS_AT_ONCE, lots, ({ lot, runId }) =>
+      this.#taking.run(runId ?? '', () => this.#obtain(lot.holding, runId ?? '', from)),
+    );
+    const isNewer = shown?.release && shown.release.atMs > (this.latest.fixtures.release?.atMs ?? 0);
+    if (shown?.release && isNewer) await this.blobs.hold(shown.release.infohash, from);
+    const isLonger =
+      shown?.log &&
+      shown.log.length > (this.latest.fixtures.log?.length ?? 0) &&
+      (await this.archive.copies.has(shown.log));
+    const { release, log } = this.latest.fixtures;
+    this.#noteIntake({ release: isNewer ? shown.release : release, log: isLonger ? shown.log : log });
+  }
+
+  /** For a run that counts this custodian as a replica. It says `taken` only of what is on this disk. */
+  async hold(shipment: Shipment, from: PeerId): Promise<Receipt> {
+    const { credentials, pages } = shipment;
+    if (!credentials.keyring)
+      throw new FreeholdError('KEY_UNAVAILABLE', 'A run is of no use without its keys.');
+    this.#assertRoomFor(pages.map(({ page }) => page));
+    if (credentials.last) await this.#holder.completePast(await this.#holder.admit(credentials), from);
+    const receipt = await this.#holder.take({ ...shipment, wantsVote: true }, from);
+    this.#noteIntake(this.latest.fixtures);
+    await this.#disk.sync();
+    return receipt;
+  }
+
+  close(): Promise<void> {
+    return this.#shredder.close();
+  }
+
+  async #obtain(holding: Holding, runId: string, from: PeerId): Promise<void> {
+    if (holding.type === 'blob') return this.blobs.hold(infohashOfInfo(holding), from);
+    if (holding.type === 'core') {
+      if (!(await this.archive.copies.has(holding.head)))
+        await this.#holder.fetch(runId, holding.head, [...new Set([from, ...this.#linked.linked])]);
+    } else if (((await this.archive.get(holding.runId))?.keyring?.keys.epoch.epoch ?? -1) < holding.epoch)
+      throw new FreeholdError('KEY_UNAVAILABLE', "A run's keys did not come with their lot.");
+  }
+
+  #noteIntake(now: Fixtures): void {
+    this.#latestRow.put(LATEST, (this.latest = { fixtures: now, takenAtMs: Date.now() }));
+  }
+
+  #assertRoomFor(pages: Page[]): void {
+    this.#parts.node.health.assertRoom();
+    this.meter.assertRoomFor(pages.flatMap(({ blocks }) => blocks));
+  }
+}
+
+const pathOf = ({ data }: Node, id: string): string => join(data.path, 'vaults', id);
