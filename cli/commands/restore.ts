@@ -139,11 +139,12 @@ async function adoptFrom(
     return pullCircle(recovery, contract, node, store);
   });
   // The runs' keys are wrapped to the old secret, and their hook tokens hashed with it.
-  const membership = { ...founding(keys, { name, bootstrap: [], liveness }), keyholder };
-  await saveEnrolled(stage, { keys, membership });
+  const membership = { ...founding(keys, { name, bootstrap, liveness }), keyholder };
   const { adoptRuns } = await import('../../roles/executor/adoption.ts');
-  const adopted = await withNode((node) => adoptRuns(node, config, signer, contract.fixtures.release));
-  await saveEnrolled(stage, { keys, membership: { ...membership, bootstrap } });
+  const adopted = await withNode((node) =>
+    adoptRuns(node, config, { membership, signer, release: contract.fixtures.release }),
+  );
+  await saveEnrolled(stage, { keys, membership });
   const heldUntil = new Date(Math.min(contract.takenAtMs, Date.now())).toISOString();
   return { circle: toHex(membership.circle), ...adopted, lost: [...lost, ...adopted.lost], heldUntil };
 }

@@ -41,13 +41,22 @@ export interface Seat {
   liveness: Policy['liveness'];
 }
 
-/** Opens the node's stores and joins its swarm. Resolves once the circle's roster names it. */
-export async function takeSeat(node: Node, role: Role, settings: CircleSettings): Promise<Seat> {
+/**
+ * Opens the node's stores and joins its swarm. Resolves once the circle's roster names it. A node that has stored no
+ * membership stays alone, with `alone` for one if that is given.
+ */
+export async function takeSeat(
+  node: Node,
+  role: Role,
+  settings: CircleSettings,
+  alone?: Membership,
+): Promise<Seat> {
   const stored = await readMembership(node.data.path);
   assertRole(node, role, stored);
   const keys = await loadNodeKeys(node.data);
   const { keyPair } = keys;
-  const membership = stored ?? founding(keys, { name: node.name, bootstrap: [], liveness: 'standard' });
+  const membership =
+    stored ?? alone ?? founding(keys, { name: node.name, bootstrap: [], liveness: 'standard' });
   const store = await Store.open(node, keys.storeKey);
   const [blobs, archive] = await Promise.all([BlobStore.open(node), Archive.open(store)]);
   const shredder = shredReplacedKeyrings(store, 'dossiers', archive);

@@ -14,6 +14,7 @@ import {
   rostersOf,
   withNotice,
 } from '../../core/protocol/custody/contract.ts';
+import { ATTEMPTS } from '../../core/protocol/custody/sitting.ts';
 import {
   type CertifiedRoster,
   hashRoster,
@@ -35,9 +36,11 @@ export interface Booked extends Contract {
   changedAtMs: number;
 }
 
-/** A witness may hear of a notice late, so the data stays for a period more, counted from when the notice came. */
-export const keptUntil = (booked: Booked): number =>
-  Math.max(endOf(booked), booked.changedAtMs) + booked.offer.periodMs + booked.offer.keepMs;
+/** A witness may hear of a notice late, or be late with its last challenge. The data waits a period for either. */
+export function keptUntil(booked: Booked): number {
+  const { periodMs, responseMs, keepMs } = booked.offer;
+  return Math.max(endOf(booked), booked.changedAtMs) + periodMs + ATTEMPTS * responseMs + keepMs;
+}
 
 /** Every contract that this custodian has signed, and the rosters by which each customer's signatures verify. */
 export class Book extends EventEmitter<{ change: [] }> {

@@ -1,6 +1,7 @@
 // The last resort: a new circle of one takes over the runs that have been copied from a custodian.
 import type { Loss } from '../../core/coordination/custody/recovery.ts';
 import type { Release } from '../../core/coordination/messages.ts';
+import type { Membership } from '../../core/keys/membership.ts';
 import { atMost } from '../../core/node/at-most.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import type { Node } from '../../core/node/node.ts';
@@ -26,11 +27,10 @@ export interface Adopted {
 export async function adoptRuns(
   node: Node,
   config: ExecutorConfig,
-  signer: KeyPair,
-  release: Release | null,
+  { membership, signer, release }: { membership: Membership; signer: KeyPair; release: Release | null },
 ): Promise<Adopted> {
   let wire: (wiring: WorkerWiring) => void = () => undefined;
-  const parts = await assemble(node, config, new Promise((resolve) => (wire = resolve)));
+  const parts = await assemble(node, config, new Promise((resolve) => (wire = resolve)), membership);
   const { archive, blobs, store } = parts;
   node.onClose(() => parts.workers?.close());
   wire({ handler: openSession(parts).handler, webhookPort: 0 });

@@ -4,6 +4,7 @@ import { type Seat, takeSeat } from '../../core/coordination/seat.ts';
 import { Standby } from '../../core/coordination/standby.ts';
 import { Journals } from '../../core/journal/journals.ts';
 import { Keyholder } from '../../core/keys/keyholder.ts';
+import type { Membership } from '../../core/keys/membership.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import type { Node } from '../../core/node/node.ts';
 import type { ApiParts } from './api/run-routes.ts';
@@ -50,9 +51,10 @@ export async function assemble(
   node: Node,
   config: ExecutorConfig,
   wiring: Promise<WorkerWiring> | undefined,
+  alone?: Membership,
 ): Promise<Parts> {
   const settings = config.executor;
-  const seat = await takeSeat(node, 'executor', config);
+  const seat = await takeSeat(node, 'executor', config, alone);
   const { store, blobs, circle } = seat;
   const keyholder = keyholderOf(seat);
   const custodians = custodiansOf(seat.contracts, seat.vendors);

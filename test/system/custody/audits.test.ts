@@ -43,7 +43,7 @@ async function expectBreach(custodian: Custodian, contract: { id: string }, verd
   }
 }
 
-test('an honest custodian passes 1,000 audits of 1,000 while it takes new data', async () => {
+test('an honest custodian passes 1,000 of the witnesses’ 1,000 audits while it takes new data', async () => {
   const custodian = await customer.custodian({ ranges: 4, period_seconds: 3600 });
   await customer.run(5, { input: new Uint8Array(600_000) });
   const contract = await customer.hire(custodian);
@@ -152,7 +152,7 @@ test('a challenge that is lost once is put again with another nonce, and passes'
   expect(new Set(nonces).size).toBe(nonces.length);
 });
 
-test('one witness that saw a wrong answer makes no breach, and cannot withhold the receipt', async () => {
+test('one witness that saw a wrong answer makes no breach', async () => {
   const custodian = await customer.custodian();
   const contract = await customer.hire(custodian, { core: { run: (await customer.run(3)).id } });
   let isSpoiled = false;

@@ -3,9 +3,16 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Hypercore from 'hypercore';
 import { describe, expect, test } from 'vitest';
+import { readEnrolled } from '../../../cli/enrolment.ts';
 import { verifyDocument } from '../../../core/coordination/custody/documents.ts';
+import { filesIn } from '../../../core/journal/backup/directory.ts';
+import { snapshotOf } from '../../../core/journal/backup/snapshot.ts';
+import { Store } from '../../../core/journal/store.ts';
+import { unbox } from '../../../core/keys/cipher.ts';
+import { loadNodeKeys } from '../../../core/keys/identity.ts';
+import { Keyholder } from '../../../core/keys/keyholder.ts';
 import { sharedCustomer } from '../../support/custody.ts';
-import { HandRun } from '../../support/hand-run.ts';
+import { bytes, event, HandRun } from '../../support/hand-run.ts';
 import { terminal, until } from '../../support/terminal.ts';
 
 const customer = sharedCustomer();
@@ -79,6 +86,7 @@ describe('a contract', () => {
     const custodian = await customer.custodian({
       capacity_mb: 8,
       keep_days: 0,
+      response_ms: 1000,
       period_seconds: 1,
       challenges: 1,
     });
@@ -167,7 +175,43 @@ describe('settlement', () => {
   });
 });
 
-// Last, since it ends the executor. Contracts for the whole circle from other tests have lost their custodians.
+test("a custodian's disk holds no payload, name or key, even opened with the custodian's own secret", async () => {
+  const custodian = await customer.custodian(SLOW);
+  const secrets = ['input', 'large', 'step', 'result', 'workflow', 'token', 'chunk', 'attribute'].map(
+    (kind) => `${kind}-${crypto.randomUUID()}`,
+  );
+  const [input, large, stepName, result, workflowName, token, chunk, attribute] = secrets as string[];
+  const run = await HandRun.running(customer, {
+    input: bytes(input),
+    workflowName,
+    attributes: { team: attribute },
+  });
+  await run.write(event('step_started', 'step_1', { stepName, input: bytes(large.repeat(1000)) }));
+  await run.write(event('step_completed', 'step_1', { result: bytes(result) }));
+  await run.hook('hook_1', token);
+  await customer.world.streams.write(run.id, 'progress', chunk);
+  await customer.hire(custodian);
+  const { keyring, tracks } = (await custodian.vaults.all[0]!.archive.get(run.id))!;
+  await customer.circle.stop(custodian.name);
+
+  const { membership } = await readEnrolled(customer.data);
+  const [{ structure, payloads }] = new Keyholder(membership.keyholder!).unwrap(keyring);
+  const keys = [structure, payloads!, membership.keyholder!, membership.admission].map((key) =>
+    Buffer.from(key),
+  );
+  const node = await customer.circle.node(custodian.name);
+  const { storeKey } = await loadNodeKeys(node.data);
+  const stored = await Array.fromAsync(filesIn(node.data.path, ''), (file: any) => Buffer.from(file.chunk));
+  for await (const { family, rows } of snapshotOf(await Store.open(node, storeKey)))
+    for (const { key, value } of rows)
+      stored.push(Buffer.concat([key, family === 'tables' ? unbox(value, storeKey, key) : value]));
+  const isStored = (wanted: string | Uint8Array) => stored.some((each) => each.includes(wanted));
+
+  expect([tracks.length, isStored(run.id), isStored(keyring!.signature)]).toEqual([2, true, true]);
+  expect([...secrets, ...keys, ...keys.map((key) => key.toString('hex'))].filter(isStored)).toEqual([]);
+});
+
+// Last, since it ends the executor.
 describe('the circle', () => {
   const shortfall = async () => (await customer.api.call('/v1/status')).short;
   const asking = (attributes: object) => ({ attributes });
