@@ -1,10 +1,11 @@
-// npm run bench [-- worlds|flatness|failover|gateway|blobs|crossover|wake] [--json]
+// npm run bench [-- worlds|flatness|failover|gateway|blobs|crossover|wake|custody] [--json]
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../cli/output.ts';
 import { blobs } from './blobs.ts';
 import { type Contenders, withContenders } from './contenders.ts';
 import { crossover } from './crossover.ts';
+import { custody } from './custody/custody.ts';
 import { failover } from './failover.ts';
 import { gateway } from './gateway.ts';
 import { median, type Report } from './report.ts';
@@ -78,6 +79,7 @@ const SUITES = new Map(
     blobs,
     crossover,
     wake,
+    custody,
   }),
 );
 const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });

@@ -83,8 +83,16 @@ export async function hire(
   const { core, rail, term, quota } = options;
   const blob = options.blob === undefined ? undefined : toHex(parseMagnet(options.blob).infohash);
   const body = {
-    ...{ name, url, blob, core, rail, offer: options.offer, ca: await readCa(options.ca) },
-    ...{ request_id: randomUUID(), quota_bytes: quota, term_seconds: term && term / 1000 },
+    name,
+    url,
+    blob,
+    core,
+    rail,
+    offer: options.offer,
+    ca: await readCa(options.ca),
+    request_id: randomUUID(),
+    quota_bytes: quota,
+    term_seconds: term && term / 1000,
   };
   const made = await new Client(options).call<ContractSheet>('/v1/custody', { body });
   print(options, made, () => [

@@ -138,7 +138,11 @@ export async function verify(file: string, options: CommonOptions): Promise<void
   const totals = checked.customers.map(({ circle, delivered, firsts, woke, missed, latenessMs, lines }) => ({
     circle,
     urls: [...new Set(lines.map(({ url }) => url))],
-    ...{ delivered, firsts, woke, missed, latenessMs },
+    delivered,
+    firsts,
+    woke,
+    missed,
+    latenessMs,
   }));
   print(options, { valid: true, from: checked.from, to: checked.to, customers: totals }, () => [
     ...linesOf(checked),

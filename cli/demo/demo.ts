@@ -6,6 +6,7 @@ import { FreeholdError } from '../../core/node/errors.ts';
 import type { RunReport, RunResult } from '../../roles/executor/api/reports.ts';
 import { type CommonOptions, print } from '../output.ts';
 import { Carrier } from './carrier.ts';
+import { auditTheCustodian } from './custody.ts';
 import { fenceTheDeposed, formCircle } from './fencing.ts';
 import { PaymentApi } from './payment-api.ts';
 import { judgeTheRace } from './race.ts';
@@ -30,6 +31,7 @@ export async function demo(options: CommonOptions): Promise<void> {
     await formCircle(stage, api, { say, check });
     await fenceTheDeposed(stage, api, { say, check });
     const run = await loseTheHost(stage, carrier, { say, check });
+    await auditTheCustodian(stage, { say, check });
     await proveIt(stage, run, { say, check });
   } finally {
     carrier.close();

@@ -42,6 +42,9 @@ export class Stage {
       ...Object.fromEntries(inherited),
       FREEHOLD_DATA: join(directory, 'data'),
       FREEHOLD_EXECUTOR_TIMERS: 'false',
+      // Short enough for a receipt to come while the demo runs.
+      FREEHOLD_BLINDPEER_PERIOD_SECONDS: '10',
+      FREEHOLD_BLINDPEER_CHALLENGES: '1',
     };
   }
 

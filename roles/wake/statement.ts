@@ -137,7 +137,12 @@ export function csvOf({ customers }: Statement): string {
   const rows = customers.flatMap(({ circle, label, lines }) =>
     lines.map(({ latenessMs: { p50, p90, p99, max }, ...line }) => ({
       ...line,
-      ...{ customer: circle, label, p50_ms: p50, p90_ms: p90, p99_ms: p99, max_ms: max },
+      customer: circle,
+      label,
+      p50_ms: p50,
+      p90_ms: p90,
+      p99_ms: p99,
+      max_ms: max,
     })),
   );
   return csv.csvOf(rows, COLUMNS.split(','));

@@ -161,7 +161,10 @@ export function invoiceOf(evidence: Infer<typeof invoiceEvidence>): Invoice {
   return {
     format: FORMAT,
     kind: 'invoice',
-    ...{ number, issuedAt: timeOf(issuedAtMs), amount, currency: contract.offer.currency },
+    number,
+    issuedAt: timeOf(issuedAtMs),
+    amount,
+    currency: contract.offer.currency,
     contract: describeContract(contract),
     lines: charges.map((charge) => ({ ...charge, from: at(charge.period), to: at(charge.period + 1) })),
     evidence: pack(invoiceEvidence, evidence),
@@ -209,13 +212,21 @@ export function verifyDocument(shown: unknown): Invoice | RecordSheet {
 export const csvOfInvoice = ({ number, issuedAt, currency, contract, lines }: Invoice): string =>
   csvOf(
     lines.map(({ period, from, to, bytes, price, tickets, quantity, amount }) => ({
-      ...{
-        invoice: number,
-        issued_at: issuedAt,
-        custodian: contract.offer.label,
-        pay_to: contract.offer.payTo,
-      },
-      ...{ customer: contract.circle, contract: contract.id, name: contract.name, period, from, to, bytes },
-      ...{ currency, price, tickets, quantity, amount },
+      invoice: number,
+      issued_at: issuedAt,
+      custodian: contract.offer.label,
+      pay_to: contract.offer.payTo,
+      customer: contract.circle,
+      contract: contract.id,
+      name: contract.name,
+      period,
+      from,
+      to,
+      bytes,
+      currency,
+      price,
+      tickets,
+      quantity,
+      amount,
     })),
   );

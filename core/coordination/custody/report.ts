@@ -66,7 +66,10 @@ export function reportOn(
   return {
     ...describeContract(contract),
     ...findings,
-    ...{ state, receipts: findings.receipts.length, coveredBytes, heldBytes },
+    state,
+    receipts: findings.receipts.length,
+    coveredBytes,
+    heldBytes,
     lastAudit: last ? describeAudit(last) : null,
     problem: (state !== 'ended' && problems.filter(Boolean).join(' ')) || null,
   };

@@ -51,7 +51,10 @@ export async function audit(circle: Circle, contract: Contract): Promise<Audit> 
 
   const heard = witnesses.filter((each) => each.verdict !== 'unreachable');
   return {
-    ...{ id: contract.id, name: contract.name, subject: subjectOf(contract), verdict },
+    id: contract.id,
+    name: contract.name,
+    subject: subjectOf(contract),
+    verdict,
     reason: verdict === 'pass' ? null : (finding(verdict)[0]?.reason ?? 'It has taken nothing yet.'),
     chance: 1 - heard.reduce((missed, { chance }) => missed * (1 - chance), 1),
     ranges: heard.reduce((sum, { ranges }) => sum + ranges, 0),

@@ -95,7 +95,13 @@ function orderFor(
     );
   const fixedBytes = lot && lot.bytes + (lot.holding.type === 'core' ? lot.count * BLOCK_OVERHEAD_BYTES : 0);
   const terms: Terms = {
-    ...{ name, offer: signedOffer, lot, rail, startMs, periods, renews },
+    name,
+    offer: signedOffer,
+    lot,
+    rail,
+    startMs,
+    periods,
+    renews,
     quotaBytes:
       fixedBytes ??
       wanted.quotaBytes ??
@@ -106,15 +112,16 @@ function orderFor(
   };
   const expiresAtMs = startMs + periods * offer.periodMs + settlementMsOf(offer);
   const engagement: Engagement = {
-    ...{
-      circle: circle.id,
-      role: 'blindpeer',
-      name: requestId,
-      urls: [wanted.url],
-      ca: wanted.ca,
-      vendor: offer.custodian,
-    },
-    ...{ issuer: circle.keyPair.publicKey, issuedAtMs: nowMs, expiresAtMs, keepUntilMs: expiresAtMs },
+    circle: circle.id,
+    role: 'blindpeer',
+    name: requestId,
+    urls: [wanted.url],
+    ca: wanted.ca,
+    vendor: offer.custodian,
+    issuer: circle.keyPair.publicKey,
+    issuedAtMs: nowMs,
+    expiresAtMs,
+    keepUntilMs: expiresAtMs,
     terms: encode(custodyTerms, terms),
   };
   return { engagement, signature: ENGAGEMENT.sign(engagement, circle.keyPair) };

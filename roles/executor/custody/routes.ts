@@ -77,8 +77,15 @@ export function addCustodyRoutes(server: FastifyInstance, parts: CustodyParts): 
         ? await coreLot(parts, core.run, core.epoch)
         : null;
     const wanted = {
-      ...{ name, url: parseOrigin(url) as string, ca: ca ?? null, network, lot, rail: asked.rail },
-      ...{ requestId: asked.request_id ?? randomUUID(), offerId: asked.offer, quotaBytes: asked.quota_bytes },
+      name,
+      url: parseOrigin(url) as string,
+      ca: ca ?? null,
+      network,
+      lot,
+      rail: asked.rail,
+      requestId: asked.request_id ?? randomUUID(),
+      offerId: asked.offer,
+      quotaBytes: asked.quota_bytes,
       termMs: asked.term_seconds && asked.term_seconds * 1000,
     };
     return describeContract(await hiring.run(() => hire(parts, wanted)));

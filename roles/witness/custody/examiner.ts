@@ -55,7 +55,12 @@ export async function examine(
       verdict,
       reason: reason?.slice(0, MAX_REASON_LENGTH).toWellFormed() ?? null,
       atMs: Math.floor(clock.wallMs()),
-      ...{ ranges: spots.length, units, bytes, attempts, answerMs: null, suspects: [] },
+      ranges: spots.length,
+      units,
+      bytes,
+      attempts,
+      answerMs: null,
+      suspects: [],
     });
     if (!vendors.isLinked(custodian)) await vendors.reach(contract.engagement);
     const beganMs = clock.monotonicMs();

@@ -84,6 +84,7 @@ it('runs a cluster whose commands outlive a frozen executor and a lost one, and 
     'gateway',
     'wake-1',
     'wake-2',
+    'blindpeer',
   ]);
   expect((await run('dev', '--cluster')).error.code).toBe('DATA_LOCKED');
   const [one, two] = processes;

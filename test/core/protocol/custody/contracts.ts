@@ -38,15 +38,13 @@ export function contractOf({ by = LEADER, acceptedBy = CUSTODIAN, ...changes }: 
     ...changes.offer,
   };
   const terms: Terms = {
-    ...{
-      name: 'vault',
-      lot: null,
-      quotaBytes: 2 ** 30,
-      rail: 'invoice',
-      startMs: 0,
-      periods: PERIODS,
-      renews: null,
-    },
+    name: 'vault',
+    lot: null,
+    quotaBytes: 2 ** 30,
+    rail: 'invoice',
+    startMs: 0,
+    periods: PERIODS,
+    renews: null,
     offer: { offer, signature: OFFER.sign(offer, CUSTODIAN) },
     jury: keysOf(THREE, 'witness'),
     ticketChain: customersLink(-1),
@@ -54,14 +52,16 @@ export function contractOf({ by = LEADER, acceptedBy = CUSTODIAN, ...changes }: 
   };
   const expiresAtMs = terms.startMs + terms.periods * offer.periodMs + settlementMsOf(offer);
   const engagement: Engagement = {
-    ...{ circle: CIRCLE, role: 'blindpeer', name: 'order', urls: ['http://127.0.0.1:1'], ca: null },
-    ...{
-      vendor: CUSTODIAN.publicKey,
-      issuer: by.publicKey,
-      issuedAtMs: 0,
-      expiresAtMs,
-      keepUntilMs: expiresAtMs,
-    },
+    circle: CIRCLE,
+    role: 'blindpeer',
+    name: 'order',
+    urls: ['http://127.0.0.1:1'],
+    ca: null,
+    vendor: CUSTODIAN.publicKey,
+    issuer: by.publicKey,
+    issuedAtMs: 0,
+    expiresAtMs,
+    keepUntilMs: expiresAtMs,
     terms: encode(custodyTerms, terms),
     ...changes.engagement,
   };
