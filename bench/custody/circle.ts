@@ -1,6 +1,6 @@
 // A circle with one real witness, filled with runs that are only blocks: a custodian could not tell the difference.
 import { randomBytes, randomUUID } from 'node:crypto';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { Child } from '../../cli/cluster/child.ts';
 import type { Process } from '../../cli/commands/serve.ts';
@@ -29,7 +29,7 @@ import { configFile } from '../../sdk/config.ts';
 import type { Place } from '../place.ts';
 
 const STOP_MS = 10_000;
-const POLL_MS = 25;
+const POLL_MS = 100;
 
 export interface Load {
   cores: number;
@@ -42,6 +42,7 @@ export interface Filled {
   fill(load: Load): Promise<Lot>;
   /** Starts a blind peer in a process of its own. */
   custodian(): Promise<Process>;
+  restart(custodian: Process): Promise<Process>;
   /** Resolves once the custodian has told the witness that all of it is on its disk. */
   caughtUp(contract: Contract): Promise<Contract>;
   /** And waits for that. */
@@ -61,10 +62,11 @@ export async function withCircle<T>(
   await joinCircle(join(root, 'witness'), invite, 'witness');
   const config = configFile.parse({ log_level: 'error' });
   const node = await openNode(join(root, 'founder'), config, 'founder');
-  const children: Child[] = [];
+  const children = new Map<string, Child>();
   async function launch(role: string, name: string): Promise<Process> {
+    await children.get(name)?.stop(STOP_MS);
     const child = new Child([role, '--data', join(root, name)], place);
-    children.push(child);
+    children.set(name, child);
     return (await child.ready)[0] as Process;
   }
   try {
@@ -95,6 +97,7 @@ export async function withCircle<T>(
         return lots.at(-1) as Lot;
       },
       custodian: () => launch('blindpeer', randomUUID()),
+      restart: ({ data }) => launch('blindpeer', basename(data)),
       async hire({ url }, lot) {
         const wanted = { name: randomUUID(), requestId: randomUUID(), url, ca: null, lot: lot ?? null };
         return caughtUp(await hire(seat, { ...wanted, network: 'private' }));
@@ -108,7 +111,7 @@ export async function withCircle<T>(
       },
     });
   } finally {
-    await Promise.all([node.close(), ...children.map((child) => child.stop(STOP_MS))]);
+    await Promise.all([node.close(), ...[...children.values()].map((child) => child.stop(STOP_MS))]);
   }
 }
 

@@ -4,7 +4,7 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { setTimeout as delay } from 'node:timers/promises';
+import type { Process } from '../../cli/commands/serve.ts';
 import { table } from '../../cli/output.ts';
 import type { HostPort } from '../../core/node/network.ts';
 import { startBootstrap } from '../../core/node/swarm/index.ts';
@@ -16,15 +16,12 @@ import type { Order } from './stock-process.ts';
 
 const ROUNDS = 3;
 const AUDITS = 21;
-const MB = 1024 * 1024;
 const LOADS: Record<string, Load> = {
   'Journals: 200 cores of 100 blocks of 400 bytes': { cores: 200, blocks: 100, blockBytes: 400 },
   'Short runs: 1,000 cores of 5 blocks of 400 bytes': { cores: 1000, blocks: 5, blockBytes: 400 },
   'Streams: 8 cores of 256 blocks of 64 KiB': { cores: 8, blocks: 256, blockBytes: 64 * 1024 },
 };
 const DORMANT: Load = { cores: 10_000, blocks: 5, blockBytes: 400 };
-/** For the garbage of the transfer to be collected, as it is in an idle process. */
-const REST_MS = 45_000;
 
 async function stockMs({ cwd }: Place, bootstrap: HostPort, load: Load): Promise<number> {
   const launch = (upload?: Order['upload']): ReturnType<typeof fork> =>
@@ -69,11 +66,9 @@ async function ingest(place: Place, bootstrap: HostPort): Promise<Report> {
   };
 }
 
-async function residentMb(pid: number): Promise<{ now: number; peak: number }> {
+async function residentMb({ pid }: Process): Promise<number> {
   const status = await readFile(`/proc/${pid}/status`, 'utf8');
-  const read = (field: string): number =>
-    Math.round((1024 * Number(new RegExp(`${field}:\\s+(\\d+)`).exec(status)?.[1])) / MB);
-  return { now: read('VmRSS'), peak: read('VmHWM') };
+  return Math.round(Number(/VmRSS:\s+(\d+)/.exec(status)?.[1]) / 1024);
 }
 
 /** The contracts take turns, so that a noisy moment falls on all. */
@@ -86,15 +81,19 @@ async function auditMs(circle: Filled, contracts: Contract[]): Promise<number[]>
 
 async function atRest(circle: Filled): Promise<Report> {
   await circle.fill({ ...DORMANT, cores: 100 });
-  const custodian = await circle.custodian();
+  let custodian = await circle.custodian();
   const whole = await circle.hire(custodian);
-  const [few = NaN] = await auditMs(circle, [whole]);
-  const before = await residentMb(custodian.pid);
+  /** In a process that has taken nothing, and only answered audits. */
+  async function atLeisure(): Promise<{ ms: number; mb: number }> {
+    custodian = await circle.restart(custodian);
+    const [ms = NaN] = await auditMs(circle, [whole]);
+    return { ms, mb: await residentMb(custodian) };
+  }
+  const few = await atLeisure();
   await circle.fill({ ...DORMANT, cores: DORMANT.cores - 100 });
   await circle.caughtUp(whole);
-  await delay(REST_MS);
-  const after = await residentMb(custodian.pid);
-  const [many = NaN] = await auditMs(circle, [whole]);
+  const afterTakingMb = await residentMb(custodian);
+  const many = await atLeisure();
 
   const lengths = [1000, 10_000, 100_000];
   const cores = [];
@@ -103,8 +102,8 @@ async function atRest(circle: Filled): Promise<Report> {
   await circle.caughtUp(whole);
   const byLength = await auditMs(circle, cores);
   const audits = [
-    { held: 'A circle of 100 cores', ms: few, ratio: 1, depth: 1 },
-    { held: 'A circle of 10,000 cores', ms: many, ratio: many / few, depth: 1 },
+    { held: 'A circle of 100 cores', ms: few.ms, ratio: 1, depth: 1 },
+    { held: 'A circle of 10,000 cores', ms: many.ms, ratio: many.ms / few.ms, depth: 1 },
     ...lengths.map((blocks, index) => ({
       held: `One core of ${blocks.toLocaleString('en')} blocks`,
       ms: byLength[index] ?? NaN,
@@ -112,7 +111,7 @@ async function atRest(circle: Filled): Promise<Report> {
       depth: Math.log2(blocks) / Math.log2(1000),
     })),
   ];
-  const dormant = { addedMb: after.now - before.now, peakAddedMb: after.peak - before.now };
+  const dormant = { addedMb: many.mb - few.mb, afterTakingMb: afterTakingMb - few.mb };
   return {
     figures: { audits, dormant },
     lines: [
@@ -126,7 +125,7 @@ async function atRest(circle: Filled): Promise<Report> {
         ]),
       ]),
       '',
-      `10,000 dormant cores add ${dormant.addedMb} MB to ${before.now} MB, and ${dormant.peakAddedMb} MB at the peak of taking them.`,
+      `10,000 dormant cores add ${dormant.addedMb} MB to ${few.mb} MB. The process that has just taken them is ${dormant.afterTakingMb} MB larger.`,
     ],
   };
 }

@@ -38,7 +38,7 @@ if (upload) {
   const began = performance.now();
   const peering = new BlindPeering(dht, store, { keys: [upload.to] });
   await Promise.all(cores.map((core) => peering.addCore(core)));
-  while (cores.some((core) => core.remoteContiguousLength < upload.blocks)) await delay(25);
+  while (cores.some((core) => core.remoteContiguousLength < upload.blocks)) await delay(100);
   process.send?.(performance.now() - began);
 } else {
   const keyPair = keyPairFromSeed(randomBytes(32));

@@ -116,7 +116,9 @@ export function listingLines({ contracts }: Listing): string[] {
   const rows = contracts.map(
     ({ name, id, subject, state, heldBytes, coveredBytes, receipts, breaches, lastAudit, endsAt }) => [
       ...[name, id.slice(0, 12), subject.slice(0, 17), state],
-      heldBytes === null ? '-' : `${sizeOf(heldBytes)} of ${sizeOf(coveredBytes ?? 0)}`,
+      heldBytes === null
+        ? '-'
+        : `${sizeOf(heldBytes)} of ${coveredBytes === null ? 'more' : sizeOf(coveredBytes)}`,
       ...[String(receipts), String(breaches.length), lastAudit?.verdict ?? '-', endsAt],
     ],
   );

@@ -19,6 +19,8 @@ import type { Table } from './tables.ts';
 /** More than there can be witnesses, so that each one's history has room. */
 const MAX_BRANCHES = 16;
 const MAX_ROWS_AT_ONCE = 64;
+/** A page's reader stops when the page is full, and what was read beyond that is wasted. */
+const BYTES_AT_ONCE = 256 * 1024;
 
 const tips = versioned('copy', 1, list(struct({ length: uint, roots: subtrees }), MAX_BRANCHES));
 type Tip = Infer<typeof tips>[number];
@@ -251,7 +253,7 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
       const rows = await this.#rows.scan({ prefix, after, limit: Math.min(limit, end - start) });
       if (rows.at(-1)?.key !== prefix + padded(start + rows.length - 1)) throw missing(signer);
       const bytes = bytesIn(rows.map(({ value }) => value.block));
-      limit = isPageFull(0, bytes) ? 8 : MAX_ROWS_AT_ONCE;
+      limit = Math.min(Math.ceil((rows.length * BYTES_AT_ONCE) / (bytes + 1)), MAX_ROWS_AT_ONCE);
       start += rows.length;
       for (const { value } of rows) yield value;
     }

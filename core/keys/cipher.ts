@@ -1,6 +1,5 @@
 import sodium from 'sodium-native';
 import { FreeholdError } from '../node/errors.ts';
-import { joinBytes } from '../protocol/bytes.ts';
 import { TAG_BYTES } from '../protocol/envelope.ts';
 
 export const KEY_BYTES = 32;
@@ -41,8 +40,11 @@ export function decrypt(ciphertext: Uint8Array, { key, nonce, context }: Cipher)
 
 /** Encrypts under a fresh nonce, which leads the result. */
 export function box(plaintext: Uint8Array, key: Uint8Array, context: Uint8Array): Uint8Array {
-  const nonce = randomBytes(NONCE_BYTES);
-  return joinBytes(nonce, encrypt(plaintext, { key, nonce, context }));
+  const boxed = Buffer.allocUnsafe(NONCE_BYTES + plaintext.length + TAG_BYTES);
+  const [nonce, ciphertext] = [boxed.subarray(0, NONCE_BYTES), boxed.subarray(NONCE_BYTES)];
+  sodium.randombytes_buf(nonce);
+  sodium.crypto_aead_xchacha20poly1305_ietf_encrypt(ciphertext, plaintext, context, null, nonce, key);
+  return boxed;
 }
 
 export function unbox(boxed: Uint8Array, key: Uint8Array, context: Uint8Array): Uint8Array {

@@ -1,6 +1,7 @@
 // The canonical profile of compact-encoding: every value has one encoding, and every other
 // spelling of it is refused. Left to itself the library accepts padded varints, trailing bytes
 // and broken UTF-8, and rounds what it cannot represent.
+import b4a from 'b4a';
 import c, { type Encoder, type State } from 'compact-encoding';
 import { compareBytes, sameBytes, toUtf8 } from './bytes.ts';
 import { ProtocolError } from './protocol-error.ts';
@@ -24,11 +25,24 @@ export function decode<T>(codec: Codec<T>, encoded: Uint8Array): T {
   try {
     const value = c.decode(codec, encoded);
     // Encoding checks every limit, and comparing leaves the canonical form as the only one.
-    if (!sameBytes(encode(codec, value), encoded)) throw invalid('The encoding is not canonical.');
+    if (!encodesAs(codec, value, encoded)) throw invalid('The encoding is not canonical.');
     return value;
   } catch (error) {
     throw error instanceof ProtocolError ? error : invalid('The encoding is cut short or malformed.');
   }
+}
+
+/** Bulk data passes through several envelopes, and a new buffer for each check would cost more than the check. */
+const SCRATCH_BYTES = 4 * 1024 * 1024;
+let scratch: Uint8Array | undefined;
+
+function encodesAs<T>(codec: Codec<T>, value: T, encoded: Uint8Array): boolean {
+  if (encoded.length > SCRATCH_BYTES) return sameBytes(encode(codec, value), encoded);
+  const state = { start: 0, end: 0, buffer: (scratch ??= b4a.allocUnsafe(SCRATCH_BYTES)) };
+  codec.preencode(state, value);
+  if (state.end !== encoded.length) return false;
+  codec.encode(state, value);
+  return sameBytes(scratch.subarray(0, state.end), encoded);
 }
 
 /** For bytes that this node encoded itself, and has authenticated. */

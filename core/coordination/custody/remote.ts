@@ -7,6 +7,7 @@ import { FreeholdError, messageOf } from '../../node/errors.ts';
 import type { Logger } from '../../node/node.ts';
 import type { PeerId } from '../../node/peers.ts';
 import { sameBytes, toHex } from '../../protocol/bytes.ts';
+import { bytesIn } from '../../protocol/page.ts';
 import type { CertifiedRoster, Roster } from '../../protocol/roster.ts';
 import type { AskOptions } from '../circle.ts';
 import type { Lookup, Sources } from '../holder.ts';
@@ -15,7 +16,9 @@ import type { Call } from '../vendors/calls.ts';
 import { CLOSED_EPOCH, LAYOUT, PIECE, READ } from './calls.ts';
 
 const PIECES_AT_ONCE = 8;
-const BULK = { deadlineMs: 60_000 };
+const DEADLINE_MS = 60_000;
+/** Answers that overflow a shared message are read again, so large ones are better asked for one by one. */
+const LARGE_PAGE_BYTES = 32 * 1024;
 
 export interface RemoteParts {
   log: Logger;
@@ -32,6 +35,7 @@ export interface RemoteParts {
 export class Remote implements Sources {
   readonly self = '';
   readonly #parts: RemoteParts;
+  #arePagesLarge = true;
 
   constructor(parts: RemoteParts) {
     this.#parts = parts;
@@ -64,7 +68,8 @@ export class Remote implements Sources {
   async ask<M extends Lookup>(to: PeerId, method: M, request: Request<M>): Promise<Answer<M>> {
     if (method === 'closedEpoch')
       return (await this.#ask(to, CLOSED_EPOCH, request as Request<'closedEpoch'>)) as Answer<M>;
-    const page = await this.#ask(to, READ, request as Request<'read'>);
+    const page = await this.#ask(to, READ, request as Request<'read'>, this.#arePagesLarge);
+    this.#arePagesLarge = bytesIn(page?.blocks ?? []) > LARGE_PAGE_BYTES;
     if (page) this.#parts.screen?.(page);
     return page as Answer<M>;
   }
@@ -105,7 +110,7 @@ export class Remote implements Sources {
   async #fill(peer: PeerId, partial: PartialFile): Promise<void> {
     const { infohash, size, pieceHashes } = partial.layout;
     for (let index; (index = partial.take(() => true)) !== undefined;) {
-      const piece = await this.#ask(peer, PIECE, { infohash, index }).catch((error: unknown) =>
+      const piece = await this.#ask(peer, PIECE, { infohash, index }, true).catch((error: unknown) =>
         this.note('Fetching a blob', error),
       );
       const isRight =
@@ -116,7 +121,17 @@ export class Remote implements Sources {
     }
   }
 
-  #ask<W, A>(to: PeerId, call: Call<{ contract: Uint8Array; wanted: W }, A>, wanted: W): Promise<A> {
-    return this.#parts.ask(to, call, { contract: this.#parts.contract(), wanted }, BULK);
+  #ask<W, A>(
+    to: PeerId,
+    call: Call<{ contract: Uint8Array; wanted: W }, A>,
+    wanted: W,
+    isAlone = false,
+  ): Promise<A> {
+    return this.#parts.ask(
+      to,
+      call,
+      { contract: this.#parts.contract(), wanted },
+      { deadlineMs: DEADLINE_MS, isAlone },
+    );
   }
 }

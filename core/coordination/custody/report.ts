@@ -28,7 +28,7 @@ export interface AuditSheet {
 export interface ContractReport extends ContractSheet, Omit<Findings, 'receipts'> {
   state: Phase;
   receipts: number;
-  /** By the word of the witnesses that answered. Null if none did. */
+  /** By the word of the witnesses that answered. Null if they could not say. */
   coveredBytes: number | null;
   heldBytes: number | null;
   lastAudit: AuditSheet | null;
@@ -54,8 +54,10 @@ export function reportOn(
 ): ContractReport {
   const findings = findingsIn(record, contract);
   const state = phaseOf(contract, nowMs);
-  const lags = testimonies.toSorted((a, b) => a.coveredBytes - a.heldBytes - (b.coveredBytes - b.heldBytes));
-  const { coveredBytes = null, heldBytes = null } = lags.at(-1) ?? {};
+  // The witness that it lags furthest behind, which is any that is still counting.
+  const lagOf = (said: Testimony): number => (said.coveredBytes ?? Number.MAX_VALUE) - said.heldBytes;
+  const { coveredBytes = null, heldBytes = null } =
+    testimonies.toSorted((a, b) => lagOf(a) - lagOf(b)).at(-1) ?? {};
   const [last] = testimonies.flatMap(({ lastAudit }) => lastAudit ?? []).sort((a, b) => b.atMs - a.atMs);
   const problems = [
     testimonies.length < finalityQuorum(contract.jury.length) &&

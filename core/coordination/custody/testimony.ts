@@ -31,8 +31,8 @@ export const docketRequest = struct({ contract: hash32, from: uint });
 export const testimony = struct({
   docket,
   notice: optional(notice),
-  /** What the contract covers, and how much of that the custodian has said it holds. */
-  coveredBytes: uint,
+  /** What the contract covers, unless that is still being counted; and how much the custodian has said it holds. */
+  coveredBytes: optional(uint),
   heldBytes: uint,
   lastAudit: optional(auditResult),
 });

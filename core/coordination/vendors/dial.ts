@@ -16,6 +16,8 @@ export async function dialVendor(url: string, ca: string | null, network: Networ
     handshakeTimeout: DIAL_DEADLINE_MS,
     maxPayload: MAX_WEB_MESSAGE_BYTES,
     perMessageDeflate: false,
+    // Masking keeps a sender from choosing the bytes on the wire, which Noise does already. A zero mask costs nothing.
+    generateMask: (mask) => mask.fill(0),
     finishRequest: (request) => request.on('socket', (tcp) => tcp.unref()).end(),
   });
   socket.on('error', () => undefined);

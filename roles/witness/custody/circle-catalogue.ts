@@ -138,7 +138,7 @@ export class CircleCatalogue extends EventEmitter<{ grown: [] }> implements Cata
 
   async #refresh(): Promise<void> {
     const { circle, holder, feed, log } = this.#parts;
-    const [before, last] = [this.units, holder.archive.lastChange];
+    const last = holder.archive.lastChange;
     if (this.#hasArrears) {
       this.#hasArrears = false;
       for await (const { key } of rowsOf(this.#arrears))
@@ -160,7 +160,6 @@ export class CircleCatalogue extends EventEmitter<{ grown: [] }> implements Cata
     }
     const head = await log.extend();
     if (head) await this.#addCore(head, null);
-    if (this.units > before) this.emit('grown');
   }
 
   async #tryRun(runId: string): Promise<boolean> {
@@ -240,5 +239,6 @@ export class CircleCatalogue extends EventEmitter<{ grown: [] }> implements Cata
       this.#totals = { ...this.#totals, units: units + unitsIn(each), bytes: bytes + each.bytes };
     }
     this.#totalsRow.put(TOTALS, this.#totals);
+    this.emit('grown');
   }
 }

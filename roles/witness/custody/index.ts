@@ -5,6 +5,7 @@ import { contractWith, serveCustodians } from '../../../core/coordination/custod
 import type { Testimony } from '../../../core/coordination/custody/testimony.ts';
 import type { Holder } from '../../../core/coordination/holder.ts';
 import type { Seat } from '../../../core/coordination/seat.ts';
+import { pause } from '../../../core/node/clock.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { sameBytes } from '../../../core/protocol/bytes.ts';
 import { BREACH } from '../../../core/protocol/custody/attestation.ts';
@@ -23,6 +24,8 @@ import { serveTiers } from './tiers.ts';
 
 /** What a busy run writes meanwhile becomes one lot. */
 const CATALOGUE_MS = 500;
+/** The first catalogue of a large circle takes long, and the evidence must not wait for it. */
+const COUNTING_MS = 1000;
 
 export interface CustodyParts extends Seat {
   holder: Holder;
@@ -62,16 +65,19 @@ export async function serveCustody(parts: CustodyParts): Promise<void> {
   async function testify(contract: Contract, from: number): Promise<Testimony> {
     const { lastAudit } = await jurorFor(contract);
     const catalogue = catalogueFor(contract);
+    const isCounted = await Promise.race([
+      !isLive(contract) || catalogue.refresh().then(() => true),
+      pause(circle.clock, COUNTING_MS).then(() => false),
+    ]);
     const [attestations, final, accounts, held] = await Promise.all([
       minutes.attestationsFrom(contract, from),
       finals.breachesOf(contract.id),
       bills.accountsOf(contract),
       minutes.heldUnder(contract),
-      isLive(contract) && catalogue.refresh(),
     ]);
     const breaches = final.map((breach) => ({ breach, signature: BREACH.sign(breach, circle.keyPair) }));
     const heldBytes = await bytesBefore(catalogue, held);
-    const coveredBytes = isLive(contract) ? catalogue.bytes : heldBytes;
+    const coveredBytes = isCounted ? (isLive(contract) ? catalogue.bytes : heldBytes) : null;
     const { notice } = contracts.get(contract.hash);
     return { docket: { attestations, breaches, accounts }, notice, coveredBytes, heldBytes, lastAudit };
   }
