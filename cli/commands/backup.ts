@@ -42,7 +42,7 @@ async function assertWorthKeeping(data: string): Promise<void> {
   if (existsSync(join(data, CLUSTER_FILE)))
     throw refuse('holds a cluster. Name one of its directories with --data.');
   if (!existsSync(join(data, FORMAT_FILE))) throw refuse('is no data directory. Name one with --data.');
-  const role = (await readMembership(data))?.role ?? 'executor';
+  const role: string = (await readMembership(data))?.role ?? 'executor';
   if (role === 'witness')
     throw refuse(
       'is a witness, which must never be restored: it would forget its votes. Replace a lost one with `freehold invite witness`.',
@@ -54,7 +54,8 @@ async function assertWorthKeeping(data: string): Promise<void> {
 }
 
 async function* recordsOf(data: string, except: string): AsyncGenerator<BackupRecord> {
-  if (existsSync(join(data, 'store')))
+  // A gateway's store only caches answers.
+  if (existsSync(join(data, 'store')) && !existsSync(join(data, 'audit')))
     yield* isOwned(data) ? unframed(await new Client({ data }).open(SNAPSHOT_PATH)) : rowsAtRest(data);
   yield* filesIn(data, except);
 }

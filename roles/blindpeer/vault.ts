@@ -78,7 +78,7 @@ export class Vault {
     const remote = new Remote({
       log: node.log,
       rosters: () => this.rosters,
-      contract: () => (this.live[0] ?? (book.contractsOn(id)[0] as Booked)).hash,
+      contract: () => (this.live[0] ?? book.contractsOn(id)[0]).hash,
       peers: () => (['witness', 'executor'] as const).flatMap((role) => this.customer?.linkedIn(role) ?? []),
       ask: async (...call) => this.#linked.ask(...call),
       screen: (page) => {

@@ -50,7 +50,11 @@ export async function unpack(records: AsyncIterable<BackupRecord>, into: string)
   async function finishFile(): Promise<void> {
     const { file } = current ?? {};
     current = undefined;
-    await file?.sync().finally(() => file.close());
+    try {
+      await file?.sync();
+    } finally {
+      await file?.close();
+    }
   }
   try {
     for await (const record of records) {

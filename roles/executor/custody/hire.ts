@@ -87,7 +87,7 @@ function orderFor(
   const renews = before ? signNotice(before, lastPeriodsOf(before, nowMs), circle.keyPair) : null;
   const startMs = before && renews ? Math.max(nowMs, endOf({ ...before, notice: renews })) : nowMs;
   const periods = periodsFor(wanted, offer);
-  const rail = wanted.rail ?? before?.rail ?? (offer.rails[0] as RailName);
+  const rail = wanted.rail ?? before?.rail ?? offer.rails[0];
   if (!offer.rails.includes(rail))
     throw new FreeholdError(
       'HIRE_FAILED',
