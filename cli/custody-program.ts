@@ -121,6 +121,7 @@ export function declareCustodyCommands({ group, command, client, configured, ser
     .argument('<file>', 'what `backup` wrote')
     .option('--new-circle', 'the witnesses are gone for good: found a circle that adopts the runs')
     .option('--from <origin>', 'the custodian that holds them')
+    .option('--contract <contract>', 'whose copy to take, by name or id (default: the latest)')
     .option('--name <name>', "the new executor's name")
     .option(...ca)
     .action(async (file, options) => (await import('./commands/restore.ts')).restore(file, options));

@@ -1,6 +1,7 @@
 import { createReadStream } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { Circle } from '../../core/coordination/circle.ts';
+import { contractsCalled } from '../../core/coordination/custody/contracts.ts';
 import { type Held, pullCircle, recover, type Recovery } from '../../core/coordination/custody/recovery.ts';
 import { buildInto, unpack } from '../../core/journal/backup/directory.ts';
 import { BACKUP_MAGIC, CHUNK_BYTES, unframed } from '../../core/journal/backup/format.ts';
@@ -29,6 +30,7 @@ type Options = CommonOptions & {
   name?: string;
   newCircle?: boolean;
   from?: string;
+  contract?: string;
   ca?: string;
 };
 
@@ -90,7 +92,9 @@ async function foundAnew(
     log: createLog('restore', config.log_level),
   };
   const done = await buildInto(data, (stage) =>
-    recover(address, as, (recovery) => adoptFrom(recovery, stage, keys, config)),
+    recover(address, as, (recovery) =>
+      adoptFrom(recovery, contractToAdopt(recovery, options.contract), stage, keys, config),
+    ),
   );
   const { circle, runs, unfinished, lost, heldUntil } = done;
   print(options, { restored: 'circle', data, adoptedFrom: toHex(keys.circle), ...done }, () => [
@@ -103,14 +107,14 @@ async function foundAnew(
   if (lost.length > 0) process.exitCode = 1;
 }
 
-function contractToAdopt({ rosters, witnessesLinked, held }: Recovery): Held {
+function contractToAdopt({ rosters, witnessesLinked, held }: Recovery, name: string | undefined): Held {
   const witnesses = keysOf((rosters.at(-1) as CertifiedRoster).roster, 'witness').length;
   if (witnessesLinked >= finalityQuorum(witnesses))
     throw new FreeholdError(
       'CIRCLE_ALIVE',
       `${witnessesLinked} of the circle's ${witnesses} witnesses are linked to the custodian, so its runs could go on in two places. Restore without --new-circle and --from.`,
     );
-  const contract = held.findLast(({ lot }) => !lot);
+  const contract = (name === undefined ? held : contractsCalled(name, held)).findLast(({ lot }) => !lot);
   if (!contract)
     throw new FreeholdError('CONTRACT_NOT_FOUND', 'The custodian holds no copy of the whole circle.');
   return contract;
@@ -118,11 +122,11 @@ function contractToAdopt({ rosters, witnessesLinked, held }: Recovery): Held {
 
 async function adoptFrom(
   recovery: Recovery,
+  contract: Held,
   stage: string,
   { keyholder, bootstrap, liveness }: RecoveryKeys,
   config: Config,
 ): Promise<Adopted & { circle: string; heldUntil: string }> {
-  const contract = contractToAdopt(recovery);
   const name = config.name ?? 'executor';
   async function withNode<T>(use: (node: Node) => Promise<T>): Promise<T> {
     const node = await openNode(stage, config, name);

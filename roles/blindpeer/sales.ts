@@ -11,6 +11,7 @@ import {
   isJuryOf,
   MAX_CONTRACTS,
   type Order,
+  phaseOf,
   readOrder,
   rostersOf,
   settledAt,
@@ -83,10 +84,11 @@ export class Sales {
 
       const renewed = this.#renewedBy(order, circle, rosters);
       const subject = encode(optional(lot), order.lot);
+      // After an end the copy is made afresh, which is the way out for one that has lost data.
       const isAlike = (each: Booked): boolean =>
         each.circle === circle &&
         sameBytes(encode(optional(lot), each.lot), subject) &&
-        vaults.find(each.vault) !== undefined;
+        phaseOf(each, Date.now()) !== 'ended';
       const vault = book.all.find(isAlike)?.vault ?? randomUUID();
       this.#assertAcceptable(order, rosters.at(-1) as Roster, renewed);
       this.#assertRoom(order, circle, vault);

@@ -66,7 +66,8 @@ export class Vault {
 
   private constructor(parts: VaultParts, id: string, disk: Disk, archive: Archive) {
     const { node, store, book } = parts;
-    const { circle, lot } = book.contractsOn(id)[0] as Booked;
+    const first = book.contractsOn(id)[0] as Booked;
+    const { circle, lot } = first;
     this.#parts = parts;
     this.id = id;
     this.circle = circle;
@@ -78,7 +79,7 @@ export class Vault {
     const remote = new Remote({
       log: node.log,
       rosters: () => this.rosters,
-      contract: () => (this.live[0] ?? book.contractsOn(id)[0]).hash,
+      contract: () => (this.live[0] ?? first).hash,
       peers: () => (['witness', 'executor'] as const).flatMap((role) => this.customer?.linkedIn(role) ?? []),
       ask: async (...call) => this.#linked.ask(...call),
       screen: (page) => {

@@ -88,7 +88,7 @@ function orderFor(
   const startMs = before && renews ? Math.max(nowMs, endOf({ ...before, notice: renews })) : nowMs;
   const periods = periodsFor(wanted, offer);
   const rail = wanted.rail ?? before?.rail ?? offer.rails[0];
-  if (!offer.rails.includes(rail))
+  if (!rail || !offer.rails.includes(rail))
     throw new FreeholdError(
       'HIRE_FAILED',
       `The offer settles by ${offer.rails.join(' or ')}, and not by ${rail}.`,

@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { fixtureBundle } from '../../support/bundles.ts';
 import { inEpoch, RealCircle } from '../../support/circle.ts';
@@ -35,7 +35,7 @@ test('from the recovery keys and one blind peer, runs outlive every executor and
   ];
   await Promise.all([
     founder.hookOf(waiting),
-    until(async () => (await founder.inspect(streaming)).steps[1]?.status === 'completed'),
+    until(async () => (await founder.inspect(streaming)).steps[2]?.status === 'completed'),
   ]);
 
   // While the witnesses live, the keys admit an executor, and nothing is broken.
@@ -79,6 +79,23 @@ test('from the recovery keys and one blind peer, runs outlive every executor and
     'heir',
   );
   expect(adopted).toMatchObject({ runs: 4, unfinished: 3, lost: [] });
+
+  // With a blob gone, its run is named as lost, and the others are adopted all the same.
+  const files = readdirSync(shell.path('vault/vaults'), { recursive: true }).map((name) =>
+    shell.path('vault/vaults', String(name)),
+  );
+  rmSync(files.find((file) => Math.round(statSync(file).size / 2 ** 20) === 1)!);
+  const partial = await shell.run([
+    'restore',
+    'keys.json',
+    '--new-circle',
+    '--from',
+    url,
+    '--data',
+    'partial',
+    '--json',
+  ]);
+  expect([partial.code, partial.json]).toMatchObject([1, { runs: 3, lost: [{ runId: finished }] }]);
 
   const heir = await circle.launch({ name: 'heir', role: 'executor' });
   expect(await heir.result(asleep)).toMatchObject({ status: 'completed', result: 'woken' });

@@ -20,6 +20,13 @@ const MB = 1024 * 1024;
 const SLOW = { period_seconds: 3600 };
 const aCore = async () => ({ core: { run: (await customer.run(2)).id } });
 
+test.each([
+  ['mutual-stake', 'a second executor'],
+  ['contracted', 'a custodian'],
+])('a run of the tier %s does not start without %s', async (tier, holder) => {
+  await expect(customer.run(0, { attributes: { 'freehold.availability': tier } })).rejects.toThrow(holder);
+});
+
 describe('a contract', () => {
   test('is refused with the reason, and nothing is reserved', async () => {
     const { name, url, api } = await customer.custodian({
@@ -211,6 +218,45 @@ test("a custodian's disk holds no payload, name or key, even opened with the cus
   expect([...secrets, ...keys, ...keys.map((key) => key.toString('hex'))].filter(isStored)).toEqual([]);
 });
 
+test('the keys to payloads that were erased leave the custodian too', async () => {
+  const custodian = await customer.custodian(SLOW);
+  const run = await customer.run(1, { attributes: { $retention: '0' }, allowReservedAttributes: true });
+  await customer.hire(custodian);
+  const isErased = async () => (await custodian.vaults.all[0]!.archive.get(run.id))!.keyring!.keys.erased;
+  expect(await isErased()).toBe(false);
+  await run.complete();
+  await until(isErased);
+});
+
+test('witnesses that restart go on with their audits, and the custodian with its receipts', async () => {
+  const custodian = await customer.custodian();
+  const contract = await customer.hire(custodian, await aCore());
+  await customer.until(contract, ({ receipts }) => receipts);
+  for (const name of ['w1', 'w2']) await customer.circle.stop(name);
+  const { receipts } = await custodian.api.report(contract);
+  await Promise.all(['w1', 'w2'].map((name) => customer.circle.witness(name)));
+  expect(await customer.until(contract, (report) => report.receipts >= receipts + 3)).toMatchObject({
+    breaches: [],
+  });
+  await until(async () => (await customer.api.call('/v1/status')).quorum.ready === 3);
+});
+
+test('a customer cannot cut the witnesses off from a custodian by engagements of its own', async () => {
+  const custodian = await customer.custodian(SLOW);
+  const contract = await customer.hire(custodian, await aCore());
+  await customer.circle.enrol('executor', 'saboteur');
+  const { contracts, vendors } = await customer.circle.seat('saboteur');
+  await contracts.refresh();
+  const { engagement } = contracts.get(Buffer.from(contract.id, 'hex'));
+  await vendors.engagements.end(await vendors.engagements.engage({ ...engagement, terms: new Uint8Array() }));
+  await customer.circle.stop(custodian.name);
+  await customer.custodian(SLOW, custodian.name);
+  await until(async () =>
+    (await customer.audit(contract)).witnesses.every(({ verdict }) => verdict === 'pass'),
+  );
+  await customer.circle.stop('saboteur');
+});
+
 // Last, since it ends the executor.
 describe('the circle', () => {
   const shortfall = async () => (await customer.api.call('/v1/status')).short;
@@ -219,9 +265,6 @@ describe('the circle', () => {
   test('counts a custodian as a replica only for what is on its disk, and says which runs it lacks', async () => {
     const custodian = await customer.custodian();
     const contract = await customer.hire(custodian, { quota_bytes: 2 * MB });
-    await expect(customer.run(0, asking({ 'freehold.availability': 'mutual-stake' }))).rejects.toThrow(
-      'second executor',
-    );
     const policy = asking({ 'freehold.ack': 'replicas=4', 'freehold.availability': 'contracted' });
     const run = await customer.run(1, policy);
     expect((await custodian.vaults.all[0]!.archive.get(run.id))!.tracks[0]!.head.length).toBeGreaterThan(1);
@@ -246,6 +289,16 @@ describe('the circle', () => {
       .toMatchObject([
         { count: 2, runs: expect.arrayContaining([run.id]), reason: expect.stringContaining('unreachable') },
       ]);
+  });
+
+  test('says which runs of mutual stake an executor lacks', async () => {
+    const run = await customer.run(0, asking({ 'freehold.availability': 'mutual-stake' }));
+    expect(await shortfall()).toContainEqual({
+      tier: 'mutual-stake',
+      count: 1,
+      runs: [run.id],
+      reason: 'saboteur is unreachable.',
+    });
   });
 
   test('gives receipts with no executor left to ask', async () => {
