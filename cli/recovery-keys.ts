@@ -45,7 +45,7 @@ export async function readRecoveryKeys(file: string): Promise<RecoveryKeys & { i
   };
   const read = async (): Promise<RecoveryKeys & { invite: string }> => {
     const shown = parseJson(await readText(file, MAX_PASTED_BYTES), file);
-    const { format } = z.object({ format: z.int(), kind: z.literal(KIND) }).parse(shown);
+    const { format } = z.object({ format: z.int() }).parse(shown);
     if (format !== FORMAT)
       throw new FreeholdError(
         'FORMAT_UNSUPPORTED',
