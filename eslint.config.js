@@ -16,7 +16,7 @@ const LAYERS = [
   'core/node',
   'core/protocol',
 ];
-const SOURCE = ['{cli,sdk,roles,core}/**/*.ts'];
+const SOURCE = ['{cli,sdk,roles,core}/**/*.{ts,tsx}'];
 
 const pathOf = (file) => relative(import.meta.dirname, file).replaceAll(sep, '/');
 const layerOf = (path) => LAYERS.findIndex((layer) => path.startsWith(`${layer}/`));

@@ -22,7 +22,7 @@ const STARTED_WITH = { executor: 'dev', 'wake service': 'wake', 'blind peer': 'b
 export type ClientOptions = CommonOptions & { url?: string };
 
 interface Call {
-  query?: Record<string, string | number | boolean | undefined>;
+  query?: Record<string, string | number | boolean | string[] | undefined>;
   /** Sent with POST: bytes as they are, and anything else as JSON. */
   body?: object;
   /** Sent with POST as it comes, and made anew for each try. */
@@ -33,6 +33,16 @@ interface Call {
   signal?: AbortSignal;
 }
 
+export function targetOf({ data, url }: ClientOptions): Target {
+  const { env } = process;
+  // A --data on the command line outranks a URL in the environment.
+  return {
+    data: dataPath(data, env),
+    url: url ?? (data ? undefined : env.FREEHOLD_URL),
+    token: env.FREEHOLD_TOKEN?.trim() || undefined,
+  };
+}
+
 /** The HTTP API of the node that `--url` or `--data` names. Every call that it makes is safe to repeat. */
 export class Client {
   readonly #target: Target;
@@ -40,15 +50,9 @@ export class Client {
   /** Whether the last call was sent without being answered, and so may have taken effect unseen. */
   isInDoubt = false;
 
-  constructor({ data, url }: ClientOptions, role: keyof typeof STARTED_WITH = 'executor') {
+  constructor(options: ClientOptions, role: keyof typeof STARTED_WITH = 'executor') {
     this.#role = role;
-    const { env } = process;
-    // A --data on the command line outranks a URL in the environment.
-    this.#target = {
-      data: dataPath(data, env),
-      url: url ?? (data ? undefined : env.FREEHOLD_URL),
-      token: env.FREEHOLD_TOKEN?.trim() || undefined,
-    };
+    this.#target = targetOf(options);
   }
 
   call<T>(path: string, call: Call = {}): Promise<T> {
@@ -89,7 +93,7 @@ export class Client {
     }
     const url = new URL(address.url + path);
     for (const [name, value] of Object.entries(query))
-      if (value !== undefined) url.searchParams.set(name, String(value));
+      for (const each of [value ?? []].flat()) url.searchParams.append(name, String(each));
     const answered = new AbortController();
     try {
       const response = await new Promise<IncomingMessage>((resolve, reject) => {

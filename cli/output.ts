@@ -1,3 +1,5 @@
+const MAX_SHOWN_VALUE = 200;
+
 export type CommonOptions = {
   data?: string;
   json?: boolean;
@@ -39,4 +41,10 @@ export function jsonLines(value: unknown): string[] {
 export function problemsOf(named: [string, string | null][]): string[] {
   const lines = named.flatMap(([name, problem]) => (problem ? [`${name}: ${problem}`] : []));
   return lines.length > 0 ? ['', ...lines] : [];
+}
+
+/** As JSON on one line, cut short if it is long. */
+export function brief(value: unknown): string {
+  const text = JSON.stringify(value);
+  return text.length > MAX_SHOWN_VALUE ? `${text.slice(0, MAX_SHOWN_VALUE)}…` : text;
 }

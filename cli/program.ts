@@ -3,6 +3,7 @@ import { createRequire } from 'node:module';
 import { declareCustodyCommands } from './custody-program.ts';
 import { declareGatewayCommands } from './gateway-program.ts';
 import { duration, grammarOf, integer, runId, UNIT_MS } from './grammar.ts';
+import { declareIndexerCommands } from './indexer-program.ts';
 import type { CommonOptions } from './output.ts';
 import { declareWakeCommands } from './wake-program.ts';
 
@@ -72,8 +73,13 @@ export function createProgram(): Command<[], CommonOptions> {
     .action(async (options) => (await membership()).init(options));
   configured('invite', 'Print an invite that admits one node', 'witness --expires 1h')
     .addArgument(
-      new Argument('<role>', 'what the newcomer will be').choices(['executor', 'witness'] as const),
+      new Argument('<role>', 'what the newcomer will be').choices([
+        'executor',
+        'witness',
+        'indexer',
+      ] as const),
     )
+    .option('--structure-only', 'for an indexer: no key to arguments, results, errors or tokens')
     .addOption(
       new Option('--expires <time>', 'how long it is good for').argParser(duration).default(UNIT_MS.d, '24h'),
     )
@@ -116,20 +122,6 @@ export function createProgram(): Command<[], CommonOptions> {
     .argument('<run>', 'the id of the run', runId)
     .option('--timeout <seconds>', 'give up after this long', integer(0, 31_536_000))
     .action(async (run, options) => (await runs()).result(run, options));
-  client('runs', 'List runs, newest first', '--status running')
-    .addOption(
-      new Option('--status <status>', 'only these').choices([
-        'pending',
-        'running',
-        'completed',
-        'failed',
-        'cancelled',
-      ]),
-    )
-    .option('--workflow <name>', 'only the runs of this workflow')
-    .option('--limit <count>', 'how many to list', integer(1, 1000), 50)
-    .option('--cursor <cursor>', 'go on from an earlier listing')
-    .action(async (options) => (await runs()).list(options));
   client('inspect', 'Show a run: its steps, and what it waits for', 'wrun_01JEXAMPLE')
     .argument('<run>', 'the id of the run', runId)
     .action(async (run, options) => (await runs()).inspect(run, options));
@@ -163,6 +155,7 @@ export function createProgram(): Command<[], CommonOptions> {
     .option('--signer <key>', 'the public key, in hex, that must have signed the run')
     .action(async (file, options) => (await evidence()).verify(file, options));
 
+  declareIndexerCommands(grammar);
   declareGatewayCommands(grammar);
   declareWakeCommands(grammar);
   declareCustodyCommands(grammar);

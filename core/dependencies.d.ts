@@ -66,14 +66,23 @@ declare module 'hyperbee' {
     get(index: number, options: { valueEncoding: { decode(block: Buffer): unknown } }): Promise<unknown>;
     append(blocks: Uint8Array | Uint8Array[]): Promise<void>;
     update(): Promise<void>;
+    /** With these three, Hyperbee says which blocks a node points to, as soon as it has read that node. */
+    readonly core?: object;
+    readonly signedLength?: number;
+    download?(range: { blocks: number[] }): void;
   }
   export default class Hyperbee {
     /** As a `_view` it does not listen to its core. */
     constructor(core: BeeCore, options: { extension: false; sessions: false; _view: true });
     batch(): {
-      put(key: Uint8Array, value: Uint8Array, options: { cas(): boolean }): Promise<void>;
-      del(key: Uint8Array, options: { cas(): boolean }): Promise<void>;
+      put(key: Uint8Array, value: Uint8Array, options?: { cas(): boolean }): Promise<void>;
+      del(key: Uint8Array, options?: { cas(): boolean }): Promise<void>;
       flush(): Promise<void>;
+      createRangeIterator(range: { gt: Uint8Array; lt: Uint8Array; reverse: boolean; limit: number }): {
+        open(): Promise<void>;
+        next(): Promise<{ key: Buffer } | null>;
+      };
+      close(): Promise<void>;
     };
   }
 }
@@ -122,6 +131,17 @@ declare module 'corestore' {
     get(options: { key: Uint8Array; manifest?: Manifest; encryption?: { key: Uint8Array } }): Hypercore;
     close(): Promise<void>;
   }
+}
+
+declare module 'rocksdb-native' {
+  import type { Rocks } from 'corestore';
+
+  interface RocksDB extends Rocks {
+    ready(): Promise<void>;
+    close(): Promise<void>;
+  }
+  const RocksDB: new (path: string, options: { writeBufferSize: number }) => RocksDB;
+  export default RocksDB;
 }
 
 declare module 'fs-native-extensions' {

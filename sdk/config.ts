@@ -3,6 +3,7 @@ import { hostPort, MAX_BOOTSTRAP_NODES } from '../core/node/network.ts';
 import { blindpeerSettings } from '../roles/blindpeer/config.ts';
 import { executorConfig } from '../roles/executor/config.ts';
 import { gatewaySettings } from '../roles/gateway/config.ts';
+import { indexerSettings } from '../roles/indexer/config.ts';
 import { wakeSettings } from '../roles/wake/config.ts';
 import { witnessSettings } from '../roles/witness/config.ts';
 
@@ -19,6 +20,7 @@ export const configFile = executorConfig.extend({
   gateway: gatewaySettings.prefault({}),
   wake: wakeSettings.prefault({}),
   blindpeer: blindpeerSettings.prefault({}),
+  indexer: indexerSettings.prefault({}),
   bootstrap: bootstrapSettings.prefault({}),
 });
 export type Config = z.infer<typeof configFile>;

@@ -114,9 +114,10 @@ export class Cluster {
       ...this.#swarmEnv,
       ...(!isFirst && config.blobs.port !== undefined && { FREEHOLD_BLOBS_PORT: '0' }),
     };
-    const args = ['--data', data, '--port', String(isFirst ? config.executor.port : 0)];
-    if (role === 'executor')
-      args.push('--host', config.executor.host, ...(options.reindex ? ['--reindex'] : []));
+    const args = ['--data', data];
+    if (role !== 'indexer') args.push('--port', String(isFirst ? config.executor.port : 0));
+    if (role === 'executor') args.push('--host', config.executor.host);
+    if (role !== 'witness' && options.reindex) args.push('--reindex');
     return this.#launch(name, role, args, env);
   }
 

@@ -13,6 +13,7 @@ import { DEV_VENDORS, engageVendors, withdrawSecrets } from '../dev-vendors.ts';
 import { LiveDeploy } from '../live-deploy.ts';
 import { print, table } from '../output.ts';
 import { until, whenAskedToStop } from '../stopping.ts';
+import { indexerIn, signInLink } from './indexer.ts';
 import { configFor, type Process, serve, type ServeOptions, workflowsRow } from './serve.ts';
 
 interface App {
@@ -40,36 +41,54 @@ async function inOneProcess(app: App, config: Config, options: ServeOptions): Pr
     const current = (): Promise<Deployed | undefined> => Promise.resolve(running.current());
     const live = new LiveDeploy({ ...node, data: node.data.path }, { ...running, current }, app.path);
     node.onClose(() => live.close());
+    let dashboard = '';
+    async function index(): Promise<void> {
+      const indexer = await import('../../roles/indexer/index.ts');
+      const startIt = (guest: Node): Promise<{ url: string }> =>
+        indexer.start(guest, config, { host: running.host(), reindex: options.reindex });
+      beside.push(await startWithin(node, 'indexer', config, startIt));
+      dashboard = signInLink(await indexerIn(node.data.path));
+    }
     return {
       url: running.url,
       beside,
       async prepare() {
         await engageVendors(beside, new Client({ data: node.data.path }), config);
-        await begin(live, app, node.log);
+        // The app is built, or its bundle loaded, in another process or thread meanwhile.
+        await Promise.all([begin(live, app, node.log), index()]);
       },
+      dashboard: () => dashboard,
       describe: () => [workflowsRow(running.current()?.workflows)],
     };
   });
 }
 
-/** Each has a directory within the executor's, and stops after it. */
 async function startVendors(host: Node, config: Config): Promise<Process[]> {
   const env = withdrawSecrets(config);
   const processes = [];
-  for (const vendor of DEV_VENDORS) {
-    const { role } = vendor;
-    const data = join(host.data.path, role);
-    const node = await openNode(data, { ...config, name: role }, role);
-    host.onClose(() => node.close());
-    processes.push({
-      name: role,
-      role,
-      pid: process.pid,
-      url: (await vendor.start(node, config, env)).url,
-      data,
-    });
-  }
+  for (const vendor of DEV_VENDORS)
+    processes.push(await startWithin(host, vendor.role, config, (node) => vendor.start(node, config, env)));
   return processes;
+}
+
+/** Runs a role in this process, on a directory within the executor's. */
+async function startWithin(
+  host: Node,
+  role: string,
+  config: Config,
+  start: (node: Node) => Promise<{ url: string }>,
+): Promise<Process> {
+  const data = join(host.data.path, role);
+  const node = await openNode(data, { ...config, name: role }, role);
+  const started = start(node);
+  const stop = (): Promise<void> =>
+    started.then(
+      () => node.close(),
+      () => node.close(),
+    );
+  if (host.closing.aborted) await stop();
+  else host.onClose(stop);
+  return { name: role, role, pid: process.pid, url: (await started).url, data };
 }
 
 async function asCluster(app: App, config: Config, options: ServeOptions): Promise<void> {
@@ -95,7 +114,8 @@ async function asCluster(app: App, config: Config, options: ServeOptions): Promi
   try {
     const [processes] = await Promise.all([ready, begin(live, app, log)]);
     const workflows = (await current())?.workflows;
-    print(options, { url: processes[0]?.url, dashboard: null, processes }, () => [
+    const dashboard = signInLink(await indexerIn(data));
+    print(options, { url: processes[0]?.url, dashboard, processes }, () => [
       'Freehold is running as a cluster. Press Ctrl-C to stop. A process that you kill stays dead.',
       '',
       ...table([
@@ -103,7 +123,7 @@ async function asCluster(app: App, config: Config, options: ServeOptions): Promi
         ...processes.map((each) => [each.name, String(each.pid), each.url, each.data]),
       ]),
       '',
-      ...table([workflowsRow(workflows)]),
+      ...table([['Dashboard', dashboard], workflowsRow(workflows)]),
     ]);
     await until(stopping.signal);
   } catch (error) {

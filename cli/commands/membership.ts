@@ -32,7 +32,13 @@ export async function init(options: Options): Promise<void> {
   ]);
 }
 
-export async function invite(role: Role, options: Options & { expires: number }): Promise<void> {
+export async function invite(
+  role: Role,
+  options: Options & { expires: number; structureOnly?: boolean },
+): Promise<void> {
+  if (options.structureOnly && role !== 'indexer')
+    throw new FreeholdError('USAGE', '--structure-only is for an indexer.');
+  const reach = options.structureOnly ? 'structure' : 'payloads';
   const { keys, membership } = await readEnrolled(dataPath(options.data, process.env));
   const { network, swarm } = await configFor(options);
   const bootstrap = swarm.bootstrap.length > 0 ? swarm.bootstrap : membership.bootstrap;
@@ -43,11 +49,14 @@ export async function invite(role: Role, options: Options & { expires: number })
     );
   }
   const expiresAtMs = Date.now() + options.expires;
-  const line = createInvite(keys, { ...membership, bootstrap }, { role, expiresAtMs });
+  const line = createInvite(keys, { ...membership, bootstrap }, { role, expiresAtMs, reach });
   const expiresAt = new Date(expiresAtMs).toISOString();
   print(options, { invite: line, role, expiresAt }, () => [line]);
-  const secrecy =
-    role === 'executor' ? 'It holds the keys to every run' : 'It lets its holder reach the swarm';
+  const secrecy = {
+    executor: 'It holds the keys to every run',
+    witness: 'It lets its holder reach the swarm',
+    indexer: `It holds the key to the ${reach} of every run`,
+  }[role];
   if (!options.json)
     console.error(`This admits one ${role} until ${expiresAt}. ${secrecy}, so send it privately.`);
 }

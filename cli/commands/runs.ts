@@ -3,10 +3,9 @@ import { codeOf, FreeholdError } from '../../core/node/errors.ts';
 import { MAX_JSON_BYTES, parseJson, readText } from '../../core/node/user-text.ts';
 import type { RunLine, RunReport, RunResult } from '../../roles/executor/api/reports.ts';
 import { Client, type ClientOptions, RESTART_PATIENCE_MS, runPath } from '../client.ts';
-import { jsonLines, print, table } from '../output.ts';
+import { brief, jsonLines, print, table } from '../output.ts';
 
 const POLL_MS = 30_000;
-const MAX_SHOWN_VALUE = 200;
 const MAX_SHOWN_STEPS = 40;
 
 async function jsonArgument(given: string, name: string): Promise<unknown> {
@@ -94,15 +93,23 @@ function failureOf({ runId, status, error, expired }: RunResult): FreeholdError 
   );
 }
 
+type Filters = Partial<Record<'status' | 'workflow' | 'parent' | 'error' | 'executor', string>> &
+  Partial<Record<'since' | 'until' | 'wakeAfter' | 'wakeBefore', string>> & {
+    attribute?: string[];
+    damaged?: true;
+  };
+
 export async function list(
-  options: ClientOptions & { status?: string; workflow?: string; limit: number; cursor?: string },
+  options: ClientOptions & Filters & { limit: number; cursor?: string },
 ): Promise<void> {
-  const { status, workflow, limit } = options;
+  const { status, workflow, attribute, parent, error, since, until, executor, damaged, limit } = options;
+  const timers = { wake_after: options.wakeAfter, wake_before: options.wakeBefore };
+  const filters = { status, workflow, attribute, parent, error, since, until, executor, damaged, ...timers };
   const client = new Client(options);
   const data: RunLine[] = [];
   let cursor = options.cursor;
   do {
-    const query = { status, workflow, cursor, limit: limit - data.length };
+    const query = { ...filters, cursor, limit: limit - data.length };
     const page = await client.call<{ data: RunLine[]; cursor: string | null }>('/v1/runs', { query });
     data.push(...page.data);
     cursor = page.cursor ?? undefined;
@@ -120,10 +127,6 @@ export async function list(
 
 export async function inspect(runId: string, options: ClientOptions): Promise<void> {
   const run = await new Client(options).call<RunReport>(runPath(runId));
-  const brief = (value: unknown): string => {
-    const text = JSON.stringify(value);
-    return text.length > MAX_SHOWN_VALUE ? `${text.slice(0, MAX_SHOWN_VALUE)}…` : text;
-  };
   print(options, run, () => {
     const steps = run.steps.slice(-MAX_SHOWN_STEPS);
     const facts = table([

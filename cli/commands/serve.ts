@@ -35,6 +35,7 @@ export interface Started {
   /** Other roles that run in the same process. */
   beside?: Process[];
   prepare?(): Promise<void>;
+  dashboard?(): string;
   describe?(): string[][];
 }
 
@@ -149,9 +150,15 @@ export async function serve(
       { name: node.name, role, pid: process.pid, url, data },
       ...(started.beside ?? []),
     ];
-    print(options, { url, dashboard: null, processes }, () => [
+    const dashboard = started.dashboard?.() ?? null;
+    print(options, { url, dashboard, processes }, () => [
       'Freehold is running. Press Ctrl-C to stop.',
-      ...table([['API', url], ['Data', data], ...(started.describe?.() ?? [])]),
+      ...table([
+        ['API', url],
+        ...(dashboard ? [['Dashboard', dashboard]] : []),
+        ['Data', data],
+        ...(started.describe?.() ?? []),
+      ]),
     ]);
     await stopped;
   } catch (error) {

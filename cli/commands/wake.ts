@@ -1,8 +1,9 @@
 import { pipeline } from 'node:stream/promises';
+import type { WakesReport } from '../../core/coordination/wake/comparison.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { parseJson, readText } from '../../core/node/user-text.ts';
 import type { Figures } from '../../core/protocol/wake-receipt.ts';
-import type { Hired, WakesReport } from '../../roles/executor/api/wake-routes.ts';
+import type { Hired } from '../../roles/executor/api/wake-routes.ts';
 import type { CustomerReport } from '../../roles/wake/routes.ts';
 import type { Statement } from '../../roles/wake/statement.ts';
 import { Client, type ClientOptions } from '../client.ts';

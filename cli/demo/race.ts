@@ -1,6 +1,6 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { WakesReport } from '../../roles/executor/api/wake-routes.ts';
+import type { WakesReport } from '../../core/coordination/wake/comparison.ts';
 import type { Statement } from '../../roles/wake/statement.ts';
 import type { Narrator, Stage } from './stage.ts';
 

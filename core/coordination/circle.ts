@@ -119,6 +119,11 @@ export class Circle extends EventEmitter<{ change: [] }> {
     return this.membersIn('witness');
   }
 
+  /** The members whose disks count towards durability. An indexer's is a cache. */
+  get holders(): PeerId[] {
+    return [...this.#members].filter(([, { role }]) => role !== 'indexer').map(([id]) => id);
+  }
+
   get hasQuorum(): boolean {
     const { witnesses } = this;
     const reached = witnesses.filter((witness) => this.isConnected(witness)).length;

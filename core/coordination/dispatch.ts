@@ -129,7 +129,7 @@ export class Dispatch {
     const countsReplicas = this.#waiters.some(({ holders }) => holders !== 'threshold');
     const targets = [
       ...(reachesStandbys || countsReplicas
-        ? circle.membersIn().filter((peer) => peer !== circle.self)
+        ? circle.holders.filter((peer) => peer !== circle.self)
         : circle.witnesses),
       ...(reachesCustodians || countsReplicas ? (custodians?.peers ?? []) : []),
     ];

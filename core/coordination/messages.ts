@@ -42,6 +42,8 @@ export const MAX_FEED_ITEMS = 256;
 export const MAX_CLAIMS_PER_TOKEN = 32;
 export const MAX_SERVICES_REPORTED = 1024;
 const MAX_RELEASE_BYTES = 8 * 1024 * 1024;
+const MAX_QUESTION_BYTES = 64 * 1024;
+const MAX_ANSWER_BYTES = 8 * 1024 * 1024;
 
 const nothing = struct({});
 const effectRow = text(512);
@@ -128,7 +130,7 @@ export const CALLS = {
   /** Answered with the event's position once it is final, whatever the reducer made of it. */
   propose: call('executor', coordinationEvent, struct({ position: uint, refused: optional(text(64)) })),
   standing: call(
-    'executor',
+    'member',
     struct({ runId, position: uint }),
     struct({ last: optional(struct({ succession, signature })), certified: certifiedCuts }),
   ),
@@ -174,9 +176,15 @@ export const CALLS = {
   /** The witness would now sign this challenge, which names one run. */
   overdue: call('witness', challenge, nothing),
   /** The sums of the tallies from this day on. */
-  tallies: call('executor', uint, list(struct({ service, tally }), MAX_SERVICES_REPORTED)),
+  tallies: call('member', uint, list(struct({ service, tally }), MAX_SERVICES_REPORTED)),
   /** Without a basis, it asks only whether the executor could, and has it catch up. Answered with how things then stand. */
   takeOver: call('executor', struct({ credentials, basis: optional(basis) }), credentials),
+  /** What it wrote to the journal of a closed epoch that it led, from `start` on. */
+  overrun: call('member', struct({ runId, epoch: uint, start: uint }), optional(page)),
+
+  // To an indexer.
+  /** A question about runs and its answer, both in CBOR. */
+  consult: call('executor', bytes(MAX_QUESTION_BYTES), bytes(MAX_ANSWER_BYTES)),
 };
 
 export type Method = keyof typeof CALLS;

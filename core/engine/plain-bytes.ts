@@ -30,10 +30,10 @@ function refuse(error: unknown): never {
 }
 
 /** A serialised value without its compression, which two engines need not apply alike. */
-export function plainBytes(serialised: Uint8Array): Uint8Array {
+export function plainBytes(serialised: Uint8Array, limits = LIMITS): Uint8Array {
   const inflaters = inflatersFor(serialised);
   try {
-    return inflaters?.now(serialised.subarray(PREFIX_BYTES), LIMITS) ?? serialised;
+    return inflaters?.now(serialised.subarray(PREFIX_BYTES), limits) ?? serialised;
   } catch (error) {
     return refuse(error);
   }

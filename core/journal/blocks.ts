@@ -1,11 +1,9 @@
 // Reads from a core, and the reaches into Hypercore's formats that working without a store needs.
-import { rm } from 'node:fs/promises';
 import Hypercore from 'hypercore';
 import crypto from 'hypercore-crypto';
 import { codeOf, FreeholdError } from '../node/errors.ts';
-import { joinBytes, toHex } from '../protocol/bytes.ts';
-import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
-import type { Page } from '../protocol/page.ts';
+import { toHex } from '../protocol/bytes.ts';
+import type { SignedHead } from '../protocol/head.ts';
 
 export const BLOCK_DEADLINE_MS = 5000;
 const READ_AHEAD_BLOCKS = 32;
@@ -43,29 +41,6 @@ export async function readHead(core: Hypercore): Promise<SignedHead | null> {
   if (upgrade.additionalNodes.length > 0) return readHead(core);
   const signature = upgrade.signature.subarray(...SIGNATURE_RANGE);
   return { signer, fork, length: upgrade.length, treeHash: crypto.tree(upgrade.nodes), signature };
-}
-
-/** Makes an ordinary Hypercore in a new directory. It checks each page against its signature. */
-export async function writeReplica(
-  path: string,
-  signer: Uint8Array,
-  pages: AsyncIterable<Page>,
-): Promise<void> {
-  const manifest = { version: 1 as const, signers: [{ publicKey: signer }] };
-  const core = new Hypercore(path, { key: coreKeyOf(signer), manifest, allowBackup: true });
-  try {
-    for await (const { head, blocks } of pages) {
-      const signature = joinBytes(Uint8Array.of(1, 0), head.signature, Uint8Array.of(0, 0));
-      await core.append(
-        blocks.map(({ raw }) => raw),
-        { signature },
-      );
-    }
-    await core.close();
-  } catch (error) {
-    await core.close().finally(() => rm(path, { recursive: true, force: true }));
-    throw error;
-  }
 }
 
 /** Undoes the block encryption of a raw block. A wrong key gives noise, not an error. */

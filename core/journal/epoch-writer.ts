@@ -168,6 +168,7 @@ export class EpochWriter {
   /** Call after keys have been destroyed, so that the witnesses drop their wraps too. */
   rekeyed(): void {
     this.#custody.rekeyed(this.#keyring());
+    this.#parts.outbox.emit('stored', this.#runId, storedCore(this.#parts.store, this.#journal, 0));
     this.#sendSoon();
   }
 
@@ -193,7 +194,9 @@ export class EpochWriter {
     this.#enterOutbox();
     const from = core.length;
     await store.append(core, blocks, own.writer);
-    this.#custody.stored(storedCore(store, own, core.length), from);
+    const stored = storedCore(store, own, core.length);
+    this.#custody.stored(stored, from);
+    this.#parts.outbox.emit('stored', this.#runId, stored);
     return core.length;
   }
 

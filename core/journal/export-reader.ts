@@ -47,6 +47,22 @@ export class ExportReader {
     type: T,
     part: string,
   ): Promise<Extract<ExportRecord, { type: T }>> {
+    const record = await this.#record(part);
+    if (record.type !== type) throw refuse(`A ${record.type} record stands in its place.`);
+    return record as Extract<ExportRecord, { type: T }>;
+  }
+
+  /** For a file that has been verified, and so has them in order. */
+  async *rest(): AsyncGenerator<ExportRecord> {
+    while (this.#offset < this.#size) yield await this.#record('a record');
+  }
+
+  end(): void {
+    this.place = { part: 'the end', start: this.#offset, end: this.#size };
+    if (this.#offset < this.#size) throw refuse('Bytes follow the last record.');
+  }
+
+  async #record(part: string): Promise<ExportRecord> {
     const start = this.#offset;
     this.place = { part, start, end: start + LENGTH_BYTES };
     const length = decode(uint32, await this.#take(LENGTH_BYTES));
@@ -56,14 +72,7 @@ export class ExportReader {
     if (!sameBytes(await this.#take(CHECKSUM_BYTES), checksumOf(start, encoded))) {
       throw refuse('Its bytes do not match their checksum.');
     }
-    const record = decode(exportRecord, encoded);
-    if (record.type !== type) throw refuse(`A ${record.type} record stands in its place.`);
-    return record as Extract<ExportRecord, { type: T }>;
-  }
-
-  end(): void {
-    this.place = { part: 'the end', start: this.#offset, end: this.#size };
-    if (this.#offset < this.#size) throw refuse('Bytes follow the last record.');
+    return decode(exportRecord, encoded);
   }
 
   async #take(count: number): Promise<Uint8Array> {

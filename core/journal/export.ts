@@ -6,13 +6,14 @@ import { commit, envelopesOf } from '../protocol/entry.ts';
 import { type Envelope, streamChunk } from '../protocol/envelope.ts';
 import { EXPORT_FORMAT, EXPORT_MAGIC, type ExportRecord, frame } from '../protocol/export-file.ts';
 import type { SignedHead } from '../protocol/head.ts';
+import type { SignedHeader } from '../protocol/manifest.ts';
 import type { CertifiedRoster } from '../protocol/roster.ts';
 import { blobsIn } from './blob-names.ts';
 import type { CoreRef } from './chain.ts';
 import type { Journal } from './journal.ts';
 
 export interface ExportSource {
-  journal: Journal;
+  journal: Pick<Journal, 'chain' | 'keys' | 'durable'> & { manifest: SignedHeader };
   blobs: BlobStore;
   /** They say who the witnesses are that signed each succession. */
   rosters: CertifiedRoster[];

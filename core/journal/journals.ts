@@ -15,6 +15,7 @@ import { Inheritances } from './inheritance.ts';
 import { Journal } from './journal.ts';
 import { KeyStore } from './key-store.ts';
 import { Outbox } from './outbox.ts';
+import { OwnRuns } from './own-runs.ts';
 import { Sealer } from './sealer.ts';
 import { StreamRecords } from './stream-records.ts';
 import type { Scan } from './tables.ts';
@@ -35,6 +36,7 @@ export const notLedHere = (runId: string): FreeholdError =>
 export class Journals {
   readonly outbox: Outbox;
   readonly inheritances: Inheritances;
+  readonly own: OwnRuns;
   readonly #keys: KeyStore;
   readonly #findings: Findings;
   readonly #parts: WriterParts & JournalsParts;
@@ -46,6 +48,7 @@ export class Journals {
     this.#findings = new Findings(store);
     this.inheritances = new Inheritances({ ...parts, keys: this.#keys, findings: this.#findings });
     this.#parts = { ...parts, outbox: this.outbox, names: new BlobNames(store) };
+    this.own = new OwnRuns(this.#parts, this.#keys);
   }
 
   /** The run must not exist. It does once the journal's `durable` resolves. */

@@ -1,10 +1,14 @@
 import { EventEmitter } from 'node:events';
 import { struct, uint, versioned } from '../protocol/codec.ts';
+import type { StoredCore } from './custody.ts';
 import type { Disk } from './disk.ts';
 import type { Table } from './tables.ts';
 
 /** The runs led here that the witnesses may not have all of. Opening one sends it. */
-export class Outbox extends EventEmitter<{ waiting: [runId: string] }> {
+export class Outbox extends EventEmitter<{
+  waiting: [runId: string];
+  stored: [runId: string, core: StoredCore];
+}> {
   readonly waiting: Table<object>;
   readonly #delivered: Table<{ epoch: number; blocks: number }>;
 

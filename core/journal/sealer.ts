@@ -35,9 +35,9 @@ function payloadKey(runId: string, keys: RunKeys, keyId: KeyId): Uint8Array {
 export class Sealer {
   readonly #runId: string;
   readonly #keys: RunKeys;
-  readonly #blobs: BlobStore;
+  readonly #blobs: Pick<BlobStore, 'get' | 'put'>;
 
-  constructor(runId: string, keys: RunKeys, blobs: BlobStore) {
+  constructor(runId: string, keys: RunKeys, blobs: Pick<BlobStore, 'get' | 'put'>) {
     this.#runId = runId;
     this.#keys = keys;
     this.#blobs = blobs;

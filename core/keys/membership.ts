@@ -25,6 +25,8 @@ import { circleOf, memberName, role, type Role } from '../protocol/roster.ts';
 import { keyPairFromSeed } from '../protocol/signature.ts';
 import { KEY_BYTES, randomBytes } from './cipher.ts';
 import type { NodeKeys } from './identity.ts';
+import { type Reach, readerSecret, structureOnly } from './key-reader.ts';
+import { Keyholder } from './keyholder.ts';
 
 const INVITE_PREFIX = 'freehold:';
 const CHECK_BYTES = 4;
@@ -33,8 +35,10 @@ const secret = fixed(KEY_BYTES);
 const access = {
   /** Lets a peer find the circle's swarm and connect. */
   admission: secret,
-  /** Opens the keys of every run. A witness is not given it. */
+  /** Gives every key that executors share. No other role has it. */
   keyholder: optional(secret),
+  /** An indexer's. */
+  reader: optional(readerSecret),
   bootstrap: list(struct({ host: text(253), port: uint }), MAX_BOOTSTRAP_NODES),
   liveness: oneOf('timing', ['standard', 'lan']),
 };
@@ -61,7 +65,7 @@ export function founding(
   keys: NodeKeys,
   as: Pick<Membership, 'name' | 'bootstrap' | 'liveness'>,
 ): Membership {
-  const secrets = { admission: keys.derive('admission'), keyholder: keys.derive('keyholder') };
+  const secrets = { admission: keys.derive('admission'), keyholder: keys.derive('keyholder'), reader: null };
   return { circle: circleOf(keys.keyPair.publicKey), role: 'executor', ...as, ...secrets, enrolment: null };
 }
 
@@ -86,14 +90,18 @@ export function writeMembership(data: string, member: Membership): Promise<void>
 export function createInvite(
   keys: NodeKeys,
   member: Membership,
-  wanted: { role: Role; expiresAtMs: number },
+  { reach = 'payloads', ...wanted }: { role: Role; expiresAtMs: number; reach?: Reach },
 ): string {
-  const keyholder = wanted.role === 'executor' ? member.keyholder : null;
-  if (wanted.role === 'executor' && !keyholder)
+  if (member.role === 'indexer')
+    throw new FreeholdError('USAGE', 'An indexer only reads, and invites nobody. Ask an executor.');
+  if (wanted.role !== 'witness' && !member.keyholder)
     throw new FreeholdError(
       'USAGE',
-      'A witness has no keys to give an executor. Ask an executor for the invite.',
+      `A witness has no keys to give an ${wanted.role}. Ask an executor for the invite.`,
     );
+  const keyholder = wanted.role === 'executor' ? member.keyholder : null;
+  const whole = wanted.role === 'indexer' && member.keyholder && new Keyholder(member.keyholder).readerSecret;
+  const reader = whole ? (reach === 'structure' ? structureOnly(whole) : whole) : null;
   const ticket = randomBytes(KEY_BYTES);
   const offer = {
     ...wanted,
@@ -102,7 +110,7 @@ export function createInvite(
     ticket: keyPairFromSeed(ticket).publicKey,
   };
   const signed = { offer, signature: OFFER.sign(offer, keys.keyPair) };
-  const body = { ...member, invitation: signed, ticket, keyholder };
+  const body = { ...member, invitation: signed, ticket, keyholder, reader };
   const encoded = encode(invite, { ...body, check: checkOf(body) });
   return INVITE_PREFIX + Buffer.from(encoded).toString('base64url');
 }
@@ -114,7 +122,15 @@ export function redeemInvite(
   name: string | undefined,
   nowMs: number,
 ): Membership {
-  const { invitation: signed, ticket, admission, keyholder, bootstrap, liveness } = parseInvite(pasted);
+  const {
+    invitation: signed,
+    ticket,
+    admission,
+    keyholder,
+    reader,
+    bootstrap,
+    liveness,
+  } = parseInvite(pasted);
   const { offer } = signed;
   if (offer.expiresAtMs < nowMs) {
     const expiry = new Date(offer.expiresAtMs).toISOString();
@@ -133,6 +149,7 @@ export function redeemInvite(
     name: applicant.name,
     admission,
     keyholder,
+    reader,
     bootstrap,
     liveness,
     enrolment: { invitation: signed, applicant, signature },

@@ -1,6 +1,8 @@
 // cbor-x obeys every tag that it knows. With those for packed and shared values, a few hundred bytes
 // stand for gigabytes, so a message is first searched for tags that `encodeCbor` has no use for.
 import { Encoder } from 'cbor-x';
+import { bytes, decode, encode, versioned } from '../protocol/codec.ts';
+import { MAX_PEER_MESSAGE_BYTES } from './peers.ts';
 
 const [BYTES, TEXT, TAG] = [2, 3, 6];
 /** Date, Error or RegExp, Set, Map, and the typed arrays. */
@@ -21,6 +23,13 @@ export function decodeCbor(message: Buffer): unknown {
     return undefined;
   }
 }
+
+const versionedCbor = versioned('CBOR value', 1, bytes(MAX_PEER_MESSAGE_BYTES));
+
+/** For a value that travels by itself, with nothing around it to give its format. */
+export const encodeVersionedCbor = (value: unknown): Uint8Array => encode(versionedCbor, encodeCbor(value));
+export const decodeVersionedCbor = (message: Uint8Array): unknown =>
+  decodeCbor(Buffer.from(decode(versionedCbor, message)));
 
 /** Walks the heads of the items, which needs no stack. Throws where the message is cut short. */
 function hasOnlyPlainTags(message: Buffer): boolean {

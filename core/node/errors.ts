@@ -121,6 +121,10 @@ export const ERRORS = {
   BACKUP_INVALID: failure(400),
   CIRCLE_ALIVE: failure(409),
 
+  NO_INDEXER: failure(503),
+  INDEX_NOT_READY: failure(503),
+  ORIGIN_REFUSED: failure(403),
+
   EXPORT_INVALID: failure(400),
   ...PROTOCOL_ERRORS,
   INTERNAL: failure(500),

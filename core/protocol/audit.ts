@@ -5,7 +5,7 @@ import { coreKeyOf } from './head.ts';
 import { tick } from './hlc.ts';
 import { type Intent, sameIntent } from './intent.ts';
 import { ProtocolError } from './protocol-error.ts';
-import { Transcript } from './transcript.ts';
+import { Transcript, type TranscriptState } from './transcript.ts';
 import { type Cut, EMPTY_CUT } from './tree.ts';
 
 /**
@@ -18,6 +18,14 @@ export class Audit {
   /** The place of the next entry in the canonical stream. */
   position = 0;
   commitments = 0;
+
+  /** Goes on from between two commits of an earlier audit. */
+  static resume(state: TranscriptState, position: number): Audit {
+    const audit = new Audit();
+    audit.#transcript = new Transcript(state);
+    audit.position = position;
+    return audit;
+  }
 
   get transcript(): Transcript {
     if (!this.#transcript) throw new ProtocolError('FOLD_OUT_OF_ORDER', 'The journal is empty.');

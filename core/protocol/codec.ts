@@ -143,17 +143,18 @@ export function set<T>(item: Codec<T>, maxItems: number, keyOf: SortKey<T>): Cod
 
 /** Fields are encoded in the order in which they are declared. */
 export function struct<F extends Fields>(fields: F): Codec<Shape<F>> {
-  const members = Object.entries(fields);
+  // Not pairs, since taking one apart in these loops costs more than most fields do.
+  const members = Object.entries(fields).map(([name, codec]) => ({ name, codec }));
   return {
     preencode(state: State, value: Shape<F>): void {
-      for (const [name, codec] of members) codec.preencode(state, value[name]);
+      for (const { name, codec } of members) codec.preencode(state, value[name]);
     },
     encode(state: State, value: Shape<F>): void {
-      for (const [name, codec] of members) codec.encode(state, value[name]);
+      for (const { name, codec } of members) codec.encode(state, value[name]);
     },
     decode(state: State): Shape<F> {
       const value: Record<string, unknown> = {};
-      for (const [name, codec] of members) value[name] = codec.decode(state);
+      for (const { name, codec } of members) value[name] = codec.decode(state);
       return value as Shape<F>;
     },
   };

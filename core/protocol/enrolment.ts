@@ -43,8 +43,10 @@ export function enrol(current: Roster, request: Enrolment): Admission {
     isWitness === (writer !== null);
   if (!isAuthentic) return refuse('The invite is not one of this circle.');
   // A witness is blind, and must not be able to let in a party that the executors would trust with runs.
+  // An indexer has no vote, and must not get one through witnesses of its own.
   const inviter = members.find((each) => sameBytes(each.key, offered.inviter));
-  if (!inviter || !(isWitness || inviter.role === 'executor' || sameBytes(inviter.key, current.founder)))
+  const mayInvite = inviter?.role === 'executor' || (isWitness && inviter?.role === 'witness');
+  if (!mayInvite && !sameBytes(offered.inviter, current.founder))
     return refuse('The invite comes from a node that may not give it.');
   if (members.some((each) => sameBytes(each.key, key))) return refuse('This node is a member already.', true);
   if (members.some((each) => each.invite && sameBytes(each.invite, invite)))
@@ -58,7 +60,10 @@ export function enrol(current: Roster, request: Enrolment): Admission {
     return refuse(`A circle has at most ${MAX_MEMBERS} members, ${MAX_WITNESSES} of them witnesses.`);
   if (isWitness && current.newcomer) return refuse('Another witness is still being admitted.', true);
   if (!isWitness && witnesses === 0)
-    return refuse('A second executor needs the circle to have a witness.', true);
+    return refuse(
+      `${offered.role === 'indexer' ? 'An indexer' : 'A second executor'} needs the circle to have a witness.`,
+      true,
+    );
 
   return {
     roster: {

@@ -69,7 +69,9 @@ export const DOMAINS = [
 export type Domain = (typeof DOMAINS)[number];
 
 // Hashing a context string costs as much as hashing a small message, so each is hashed once.
+// Making a hasher costs as much again, so one serves every call.
 const contexts = new Map<Domain, ReturnType<typeof blake3.create>>();
+const hasher = blake3.create();
 
 /** BLAKE3 in derive-key mode. All parts but the last must have a fixed length. */
 export function digest(domain: Domain, ...parts: Uint8Array[]): Uint8Array {
@@ -78,7 +80,7 @@ export function digest(domain: Domain, ...parts: Uint8Array[]): Uint8Array {
     context = blake3.create({ context: toUtf8(`${CONTRACT} ${domain}`) });
     contexts.set(domain, context);
   }
-  const hasher = context.clone();
+  context._cloneInto(hasher);
   for (const part of parts) hasher.update(part);
   return hasher.digest();
 }

@@ -1,4 +1,4 @@
-import { sameBytes } from './bytes.ts';
+import { sameBytes, toHex } from './bytes.ts';
 import {
   encode,
   fixed,
@@ -35,6 +35,9 @@ export const TIERS = ['best-effort', 'mutual-stake', 'contracted'] as const;
 /** Who must hold a run beside the witnesses: nobody, every executor, or a custodian. */
 export const availability = oneOf('availability tier', TIERS);
 export type Tier = Infer<typeof availability>;
+
+export const describeAck = (level: AckLevel): string =>
+  level.type === 'replicas' ? `replicas=${level.count}` : level.type;
 
 const policy = struct({
   ack: ackLevel,
@@ -78,6 +81,10 @@ export const code = union('kind of code', {
   app: { deployment: text(128) },
 });
 export type Code = Infer<typeof code>;
+
+/** The SDK's name for it. */
+export const deploymentIdOf = (of: Code): string =>
+  of.type === 'bundle' ? toHex(of.infohash) : of.deployment;
 
 const body = struct({
   /** Keeps `bodyHash` from confirming a guess at the rest. */

@@ -16,7 +16,7 @@ import {
 export const MAX_MEMBERS = 64;
 export const MAX_WITNESSES = 15;
 
-export const ROLES = ['executor', 'witness'] as const;
+export const ROLES = ['executor', 'witness', 'indexer'] as const;
 export const role = oneOf('role', ROLES);
 export type Role = Infer<typeof role>;
 export const memberName = text(64);

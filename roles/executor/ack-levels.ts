@@ -2,7 +2,7 @@ import { z } from 'zod';
 import type { Circle } from '../../core/coordination/circle.ts';
 import type { Custodians } from '../../core/coordination/dispatch.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
-import type { AckLevel } from '../../core/protocol/manifest.ts';
+import { type AckLevel, describeAck } from '../../core/protocol/manifest.ts';
 import { MAX_MEMBERS } from '../../core/protocol/roster.ts';
 
 /** The attribute by which a run's starter chooses its level. */
@@ -20,16 +20,13 @@ export const ackSetting = z.unknown().transform((given, context): AckLevel => {
   return z.NEVER;
 });
 
-export const describeAck = (level: AckLevel): string =>
-  level.type === 'replicas' ? `replicas=${level.count}` : level.type;
-
 /** A level that the circle is too small for would be waited for without end. */
 export function assertReachable(level: AckLevel, circle: Circle, custodians: Custodians): void {
   if (level.type !== 'replicas') return;
-  const others = circle.membersIn().length - 1 + custodians.peers.length;
+  const others = circle.holders.length - 1 + custodians.peers.length;
   if (level.count > others)
     throw new FreeholdError(
       'REQUEST_INVALID',
-      `${describeAck(level)} needs that many other members and custodians, and the circle has ${others}.`,
+      `${describeAck(level)} needs that many other executors, witnesses and custodians, and the circle has ${others}.`,
     );
 }

@@ -118,7 +118,7 @@ export function resolveWorkflow(name: string, { workflows }: Deployment): string
   return matches[0];
 }
 
-export function isNamed(workflow: string, name: string): boolean {
+function isNamed(workflow: string, name: string): boolean {
   return workflow === name || workflowDisplayName(workflow) === name;
 }
 

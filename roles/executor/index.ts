@@ -3,10 +3,12 @@ import type { Socket } from 'node:net';
 import { sharing as sharingSettings } from '../../core/blobs/config.ts';
 import { startSeeding } from '../../core/blobs/seeder.ts';
 import { SharedBlobs } from '../../core/blobs/shared-blobs.ts';
+import type { Host } from '../../core/coordination/guest.ts';
 import { listen } from '../../core/node/http.ts';
 import type { Node } from '../../core/node/node.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { createApi, deploy, type Deployed, describeDeployment } from './api/server.ts';
+import { serveOverruns } from './circle/overruns.ts';
 import { voteWhileAlone } from './circle/sole-vote.ts';
 import { passOnStrandedRuns } from './circle/stranded.ts';
 import type { ExecutorConfig } from './config.ts';
@@ -35,6 +37,8 @@ export interface Executor {
   deploy(packed: Uint8Array): Promise<Deployed>;
   /** For a World in this process. */
   connect(appHost: AppHost): Session;
+  /** For an indexer in this process, which it consults from then on. */
+  host(): Host;
 }
 
 /** Starts an executor, which stops when the node closes. */
@@ -98,12 +102,18 @@ export async function start(
     current: () => deployments.current && describeDeployment(deployments.current),
     deploy: (packed) => deploy(parts, workers, packed),
     connect: (appHost) => openSession(parts, appHost),
+    host() {
+      const { circle, vendors, contracts, blobs, journals, keyholder, inquiries } = parts;
+      inquiries.hasGuest = true;
+      return { circle, vendors, contracts, blobs, ownRuns: journals.own, secret: keyholder.readerSecret };
+    },
   };
 }
 
 /** Begins what only a node with peers has to do. */
 async function takePart(parts: Parts): Promise<void> {
   parts.links.listen();
+  serveOverruns(parts);
   parts.releases.start(parts.standby.follower);
   await parts.directory.start();
   parts.tenures.start();

@@ -28,6 +28,7 @@ import { Workers, type WorkerWiring } from './queue/workers.ts';
 import type { ReindexParts } from './reindex.ts';
 import { Endings } from './runs/endings.ts';
 import { HookTokens } from './runs/hook-tokens.ts';
+import { Inquiries } from './runs/inquiries.ts';
 import { Listings } from './runs/listings.ts';
 import { OpenRuns } from './runs/open-runs.ts';
 import { Queries } from './runs/queries.ts';
@@ -109,7 +110,9 @@ export async function assemble(
   const recorder = new Recorder({ ...routing, directory, maxEvents: settings.max_events_per_run });
   const calls = routeRunCalls({ ...routing, recorder, streams: new RunStreams(node, runs) });
   const listings = new Listings({ ...routing, calls, follower: standby.follower });
-  return { ...routing, directory, calls, listings, grants: new Grants(circle, seat.vendors, config.network) };
+  const inquiries = new Inquiries({ ...routing, calls, listings });
+  const grants = new Grants(circle, seat.vendors, config.network);
+  return { ...routing, directory, calls, listings, inquiries, grants };
 }
 
 function keyholderOf({ membership }: Seat): Keyholder {

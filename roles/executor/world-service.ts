@@ -21,6 +21,7 @@ import type { Rehearsals } from './gate/rehearsals.ts';
 import { findGateways, signForGateway, type SigningParts } from './gateways/signing.ts';
 import type { AppHost, Hosts } from './queue/hosts.ts';
 import { BUNDLE_LANE } from './queue/lanes.ts';
+import type { Inquiries } from './runs/inquiries.ts';
 import type { Listings } from './runs/listings.ts';
 import { fencedDelivery, type RunCalls } from './runs/run-calls.ts';
 
@@ -28,6 +29,7 @@ export interface WorldParts extends SigningParts {
   node: Node;
   calls: RunCalls;
   listings: Listings;
+  inquiries: Inquiries;
   directory: HookDirectory;
   deployments: Deployments;
   releases: Releases;
@@ -72,7 +74,11 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
     'runs.wait': (params, caller) =>
       waitingOn(params.runId, caller, () => calls['runs.wait'](params, caller)),
     'runs.list': ({ workflowName, ...filter }) =>
-      listings.runs({ ...filter, isWanted: (name) => name === (workflowName ?? name) }),
+      listings.runs({
+        ...filter,
+        isWanted: (run) => run.workflowName === (workflowName ?? run.workflowName),
+      }),
+    analytics: ({ question }) => parts.inquiries.answer(question),
     'hooks.get': (params) => listings.hook(params),
     'hooks.getByToken': ({ token, resolveData }) => directory.find(token, resolveData),
     'hooks.list': ({ runId, ...rest }, caller) =>

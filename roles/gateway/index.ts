@@ -14,6 +14,7 @@ import { Rounds } from '../../core/node/rounds.ts';
 import { AuditLog } from './audit/audit-log.ts';
 import { Decisions } from './audit/decisions.ts';
 import { AUDIT_FOLDER } from './audit/format.ts';
+import { serveRecentDecisions } from './audit/recent.ts';
 import { Checkpoint } from './checks/checkpoint.ts';
 import { Revocations } from './checks/revocations.ts';
 import type { GatewayConfig } from './config.ts';
@@ -79,6 +80,7 @@ export async function start(node: Node, config: GatewayConfig, env = process.env
     spoolDirectory: node.data.path,
     onRevoked: (chain, by) => decisions.revoked(chain, by),
   });
+  serveRecentDecisions(checkpoint.customers, join(node.data.path, AUDIT_FOLDER));
 
   const server = createServer(
     node,

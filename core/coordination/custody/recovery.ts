@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { BlobStore } from '../../blobs/blob-store.ts';
 import { Archive } from '../../journal/archive.ts';
-import { writeReplica } from '../../journal/blocks.ts';
+import { writeReplica } from '../../journal/replica.ts';
 import type { Store } from '../../journal/store.ts';
 import { atMost } from '../../node/at-most.ts';
 import { writeDurably } from '../../node/durable-file.ts';

@@ -17,6 +17,7 @@ import { z } from 'zod';
 import type { StreamPage } from '../../journal/streams.ts';
 import { MAX_ATOMIC_OPERATIONS } from '../../protocol/composer.ts';
 import { MAX_TARGET_LENGTH, METHODS } from '../../protocol/route-rule.ts';
+import { type Answer, question } from '../inquiry/questions.ts';
 import { MAX_ACK_REPLICAS } from '../steps/policy.ts';
 
 export const WORLD_PATH = '/v1/world';
@@ -140,6 +141,7 @@ export const CALLS = {
     key: id,
     nonce: id,
   }),
+  analytics: z.object({ question }),
   deployment: z.object({}),
   /** The caller offers to take the deliveries of an app's deployment, for as long as it stays connected. */
   host: z.object({ deploymentId }),
@@ -174,6 +176,7 @@ export interface Results {
   'gateway.find': { grant: string; upstream: string; urls: string[]; ca: string | null }[];
   /** Every header to send. */
   'gateway.sign': Record<string, string>;
+  analytics: Answer;
   deployment: { bundle: string | null; runsBundles: boolean };
   host: void;
 }

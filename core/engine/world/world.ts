@@ -13,6 +13,7 @@ import {
 import { monotonicFactory } from 'ulid';
 import { hostingGateways } from '../gateway/host.ts';
 import { pinSdkSettings } from '../sdk-settings.ts';
+import { createAnalytics } from './analytics.ts';
 import {
   type Call,
   isBundleId,
@@ -174,6 +175,7 @@ export function createWorldOver(link: WorldLink): World {
       list: (params) => call('hooks.list', params),
     },
     streams: createStreams(call),
+    analytics: createAnalytics(call),
   };
 }
 

@@ -6,12 +6,11 @@ import { showAsJson } from '../../../core/engine/json-values.ts';
 import type { Halt } from '../../../core/journal/findings.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
 import type { Succession } from '../../../core/protocol/epoch.ts';
-import type { Vm } from '../../../core/protocol/manifest.ts';
+import { describeAck, type Vm } from '../../../core/protocol/manifest.ts';
 import type { RunStatus } from '../../../core/protocol/transcript.ts';
-import { describeAck } from '../ack-levels.ts';
 import type { OpenRun } from '../runs/open-runs.ts';
 import { Presenter } from '../runs/presenter.ts';
-import type { StepView } from '../runs/run-view.ts';
+import type { StepView } from '../../../core/journal/run-view.ts';
 
 /** A report shows the last of a run's steps and the first of its open sleeps, hooks and streams. */
 const MAX_LISTED = 1000;
@@ -67,7 +66,7 @@ export interface RunReport extends RunLine, RunResult {
   streams: { name: string; closed: boolean }[];
 }
 
-export function lineOf(run: WorkflowRun): RunLine {
+function lineOf(run: WorkflowRun): RunLine {
   return {
     runId: run.runId,
     workflow: workflowDisplayName(run.workflowName),

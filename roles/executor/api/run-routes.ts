@@ -1,10 +1,11 @@
 import { Readable } from 'node:stream';
-import { HOOK_RESUME_INPUT_VERSION, SPEC_VERSION_CURRENT, WorkflowRunStatusSchema } from '@workflow/world';
+import { HOOK_RESUME_INPUT_VERSION, SPEC_VERSION_CURRENT } from '@workflow/world';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { monotonicFactory } from 'ulid';
 import { z } from 'zod';
 import type { Seat } from '../../../core/coordination/seat.ts';
 import type { Standby } from '../../../core/coordination/standby.ts';
+import { filterOf, runQuery } from '../../../core/engine/inquiry/run-filter.ts';
 import { serialiseJson, showChunkAsJson } from '../../../core/engine/json-values.ts';
 import { DEFAULT_APP_DEPLOYMENT, MAX_PAGE_ITEMS, MAX_WAIT_MS } from '../../../core/engine/world/calls.ts';
 import { exportRun } from '../../../core/journal/export.ts';
@@ -14,12 +15,12 @@ import { toHex } from '../../../core/protocol/bytes.ts';
 import { ACK_ATTRIBUTE } from '../ack-levels.ts';
 import { TIER_ATTRIBUTE, tierSetting } from '../availability.ts';
 import type { Caller, Router } from '../circle/router.ts';
-import { type Deployment, isNamed, resolveWorkflow } from '../deployments.ts';
+import { type Deployment, resolveWorkflow } from '../deployments.ts';
 import { RUN_ID } from '../runs/genesis.ts';
 import type { OpenRun, OpenRuns } from '../runs/open-runs.ts';
 import type { Queries } from '../runs/queries.ts';
 import type { WorldParts } from '../world-service.ts';
-import { lineOf, reportOn, resultOf } from './reports.ts';
+import { reportOn, resultOf } from './reports.ts';
 
 export interface ApiParts extends WorldParts, Pick<Seat, 'circle' | 'archive' | 'blobs' | 'vendors'> {
   standby: Standby;
@@ -45,15 +46,7 @@ const hookBody = z.strictObject({
   resumeId: z.string().min(1).max(128).optional(),
 });
 const cancelBody = z.strictObject({ reason: z.string().max(512).optional() });
-const listQuery = z.strictObject({
-  status: WorkflowRunStatusSchema.optional(),
-  workflow: z.string().optional(),
-  limit: z.coerce.number().int().min(1).max(MAX_PAGE_ITEMS).optional(),
-  cursor: z
-    .string()
-    .regex(/^wrun_\w{1,59}$/, 'Give the cursor of an earlier listing')
-    .optional(),
-});
+const PLAIN_FILTERS = new Set(['status', 'workflow', 'limit', 'cursor']);
 const streamQuery = z.strictObject({
   namespace: z.string().max(512).optional(),
   from: z.coerce.number().int().default(0),
@@ -69,7 +62,8 @@ function callerOf(reply: FastifyReply): Caller {
 }
 
 export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
-  const { node, circle, standby, router, runs, queries, calls, listings, directory, releases, blobs } = parts;
+  const { node, circle, standby, router, runs, queries, calls, inquiries, directory, releases, blobs } =
+    parts;
   const report = router.route({
     method: 'runs.report',
     schema: z.object({ runId: z.string() }),
@@ -95,14 +89,11 @@ export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
   });
 
   server.get('/v1/runs', async (request) => {
-    const { status, workflow, limit, cursor } = validate(listQuery, request.query);
-    const page = await listings.runs({
-      status: status && [status],
-      isWanted: (name) => workflow === undefined || isNamed(name, workflow),
-      pagination: { limit, cursor },
-      resolveData: 'none',
-    });
-    return { data: page.data.map(lineOf), cursor: page.cursor };
+    const query = validate(runQuery, request.query);
+    const filter = filterOf(query);
+    // The plain listing is first-hand, and so needs no indexer to be there or to be honest.
+    const isPlain = Object.keys(query).every((name) => PLAIN_FILTERS.has(name));
+    return isPlain ? inquiries.scan(filter) : inquiries.answer({ about: 'runs', filter });
   });
 
   server.get('/v1/runs/:runId', (request) => report({ runId: runIdOf(request) }));

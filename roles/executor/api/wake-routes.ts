@@ -1,26 +1,22 @@
 import type { FastifyInstance } from 'fastify';
 import { z } from 'zod';
 import type { Seat } from '../../../core/coordination/seat.ts';
-import { MAX_WEBHOOK_URL_BYTES, STANDING, wakeTerms } from '../../../core/coordination/wake/calls.ts';
+import { MAX_WEBHOOK_URL_BYTES, wakeTerms } from '../../../core/coordination/wake/calls.ts';
+import { compareWakes, nameOfService, standingOf } from '../../../core/coordination/wake/comparison.ts';
 import { serviceOf } from '../../../core/coordination/wake/desk.ts';
 import type { Keyholder } from '../../../core/keys/keyholder.ts';
-import { dateOfDay } from '../../../core/node/clock.ts';
-import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
+import { FreeholdError } from '../../../core/node/errors.ts';
 import { jsonBody, validate } from '../../../core/node/http.ts';
 import { parseOrigin } from '../../../core/node/network.ts';
 import { didYouMean } from '../../../core/node/suggest.ts';
 import { fromHex, toHex, toUtf8 } from '../../../core/protocol/bytes.ts';
 import { encode } from '../../../core/protocol/codec.ts';
-import type { Engagement } from '../../../core/protocol/engagement.ts';
 import { keyedDigest } from '../../../core/protocol/hash.ts';
-import { DAY_MS, dayOf } from '../../../core/protocol/timer.ts';
-import { type Figures, figuresOf, NO_WAKES, TALLY_DAYS } from '../../../core/protocol/wake-receipt.ts';
-import { nameOfService, totalsOf } from '../wake/tallies.ts';
+import { TALLY_DAYS } from '../../../core/protocol/wake-receipt.ts';
 import { vendorFields } from './vendor-fields.ts';
 
 const MAX_WAKE_SERVICES = 16;
 const MAX_HIRE_SECONDS = 3650 * 86_400;
-const ASK_DEADLINE_MS = 3000;
 
 export interface WakeRouteParts extends Pick<Seat, 'circle' | 'vendors' | 'liveness'> {
   keyholder: Keyholder;
@@ -35,21 +31,6 @@ export interface Hired {
   webhook: { url: string; secret: string } | null;
   /** What keeps it from doing all that it was hired for. */
   problem: string | null;
-}
-
-export interface ServiceReport extends Figures {
-  name: string;
-  url: string;
-  state: 'ready' | 'impaired' | 'unreachable' | 'ended';
-  problem: string | null;
-  expiresAt: string | null;
-}
-
-export interface WakesReport {
-  since: string;
-  services: ServiceReport[];
-  /** The executors that did not answer, whose counts are therefore missing. */
-  uncounted: string[];
 }
 
 const isWebhookUrl = (text: string): boolean => {
@@ -79,7 +60,9 @@ const hireBody = z.strictObject({
 const wakesQuery = z.strictObject({ days: z.coerce.number().int().min(1).max(TALLY_DAYS).default(30) });
 
 export function addWakeRoutes(server: FastifyInstance, parts: WakeRouteParts): void {
-  server.get('/v1/wakes', ({ query }) => compare(parts, validate(wakesQuery, query).days));
+  server.get('/v1/wakes', ({ query }) =>
+    compareWakes(parts.circle, parts.vendors, validate(wakesQuery, query).days),
+  );
   server.post('/v1/wakes', (request) => hire(parts, jsonBody(hireBody, request)));
   server.delete<{ Params: { name: string } }>('/v1/wakes/:name', async ({ params: { name } }) => {
     const { engagements } = parts.vendors;
@@ -141,52 +124,6 @@ async function hire(parts: WakeRouteParts, wanted: z.infer<typeof hireBody>): Pr
     circle: toHex(circle.id),
     expiresAt: new Date(engagement.expiresAtMs).toISOString(),
     webhook: webhook && { url: webhook.url, secret: `whsec_${Buffer.from(secret).toString('base64')}` },
-    problem: (await standingOf(parts, engagement)).problem,
+    problem: (await standingOf(vendors, engagement)).problem,
   };
-}
-
-async function standingOf(
-  { vendors }: WakeRouteParts,
-  engagement: Engagement,
-): Promise<Pick<ServiceReport, 'state' | 'problem'>> {
-  const [contact] = vendors.contactsOf(engagement);
-  if (!contact?.peer) return { state: 'unreachable', problem: contact?.problem ?? null };
-  return vendors.ask(contact.peer, STANDING, {}, { deadlineMs: ASK_DEADLINE_MS, isAlone: true }).then(
-    (problem) => ({ state: problem ? 'impaired' : 'ready', problem }),
-    (error: unknown) => ({ state: 'unreachable', problem: messageOf(error) }),
-  );
-}
-
-/** The figures are the executors' own. A service is asked only how it stands. */
-async function compare(parts: WakeRouteParts, days: number): Promise<WakesReport> {
-  const { circle, vendors } = parts;
-  const firstDay = dayOf(Date.now() - (days - 1) * DAY_MS);
-  const uncounted: string[] = [];
-  const counted = await Promise.all(
-    circle.membersIn('executor').map((executor) =>
-      circle.ask(executor, 'tallies', firstDay, { deadlineMs: ASK_DEADLINE_MS }).catch(() => {
-        uncounted.push(circle.member(executor)?.name ?? executor);
-        return [];
-      }),
-    ),
-  );
-  const live = new Map(
-    vendors.engagements.live('wake').map((each) => [nameOfService(serviceOf(each)), each]),
-  );
-  const idle = [...live.values()].map((each) => ({ service: serviceOf(each), tally: NO_WAKES }));
-  const services = await Promise.all(
-    [...totalsOf([...idle, ...counted.flat()])].map(
-      async ([name, { service, tally }]): Promise<ServiceReport> => {
-        const engagement = live.get(name);
-        return {
-          ...service,
-          ...figuresOf(tally),
-          ...(engagement ? await standingOf(parts, engagement) : { state: 'ended', problem: null }),
-          expiresAt: engagement ? new Date(engagement.expiresAtMs).toISOString() : null,
-        };
-      },
-    ),
-  );
-  services.sort((a, b) => a.name.localeCompare(b.name) || a.url.localeCompare(b.url));
-  return { since: dateOfDay(firstDay), services, uncounted: uncounted.sort() };
 }

@@ -11,7 +11,7 @@ import type { Entry } from '../../../core/protocol/entry.ts';
 import type { Manifest, Vm } from '../../../core/protocol/manifest.ts';
 import { eventsBetween, slotOf } from '../runs/paging.ts';
 import { type PresentedRun, Presenter } from '../runs/presenter.ts';
-import { RunView } from '../runs/run-view.ts';
+import { RunView } from '../../../core/journal/run-view.ts';
 import { type Call, callOf } from './calls.ts';
 
 /** The SDK replays again after some refusals, and would do so for ever. */

@@ -7,7 +7,7 @@ import { keyedDigest } from '../../../core/protocol/hash.ts';
 import { correlationId } from '../../../core/protocol/intent.ts';
 import { runId } from '../../../core/protocol/manifest.ts';
 import type { OpenRun, OpenRuns } from './open-runs.ts';
-import type { HookView } from './run-view.ts';
+import type { HookView } from '../../../core/journal/run-view.ts';
 
 /** The newest rows of a token are looked at first, and released ones are deleted as they are met. */
 const MAX_CANDIDATES = 64;

@@ -29,7 +29,10 @@ export interface ListingParts {
 }
 
 export type RunFilter = Omit<Params<'runs.list'>, 'workflowName'> & {
-  isWanted?: (workflowName: string) => boolean;
+  /** Sees each run without its payloads. */
+  isWanted: (run: WorkflowRun) => boolean;
+  /** Shows `isWanted` a failed run with them. */
+  readsErrors?: boolean;
 };
 
 /** Reads that span the runs of the circle. */
@@ -45,6 +48,7 @@ export class Listings {
   async runs({
     status,
     isWanted,
+    readsErrors,
     pagination,
     resolveData,
   }: RunFilter): Promise<PaginatedResponse<WorkflowRun>> {
@@ -54,9 +58,9 @@ export class Listings {
       (await journals.ids(scan)).map((key) => ({ key }));
     return scanPage(rows, newestFirst(pagination), async ({ key: runId }) => {
       try {
-        const run = await calls['runs.get']({ runId, resolveData: 'none' });
-        if (!(status?.includes(run.status) ?? true) || !(isWanted?.(run.workflowName) ?? true))
-          return undefined;
+        let run = await calls['runs.get']({ runId, resolveData: 'none' });
+        if (readsErrors && run.status === 'failed') run = await calls['runs.get']({ runId });
+        if (!(status?.includes(run.status) ?? true) || !isWanted(run)) return undefined;
         return resolveData === 'none' ? run : await calls['runs.get']({ runId, resolveData });
       } catch (error) {
         if (codeOf(error) === 'RUN_NOT_FOUND') return undefined;

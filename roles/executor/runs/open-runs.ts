@@ -12,7 +12,7 @@ import type { Node } from '../../../core/node/node.ts';
 import { text, versioned } from '../../../core/protocol/codec.ts';
 import type { Entry } from '../../../core/protocol/entry.ts';
 import { Presenter } from './presenter.ts';
-import { RunView } from './run-view.ts';
+import { RunView } from '../../../core/journal/run-view.ts';
 
 const IDLE_MS = 2000;
 const MAX_IDLE_RUNS = 256;

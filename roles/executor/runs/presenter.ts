@@ -12,9 +12,9 @@ import { FreeholdError } from '../../../core/node/errors.ts';
 import { fromUtf8, toHex } from '../../../core/protocol/bytes.ts';
 import type { Entry, Op } from '../../../core/protocol/entry.ts';
 import type { Envelope } from '../../../core/protocol/envelope.ts';
-import type { Code } from '../../../core/protocol/manifest.ts';
+import { deploymentIdOf } from '../../../core/protocol/manifest.ts';
 import type { RunStatus } from '../../../core/protocol/transcript.ts';
-import type { HookView, RunView, SleepView, StepView } from './run-view.ts';
+import type { HookView, RunView, SleepView, StepView } from '../../../core/journal/run-view.ts';
 
 type Body = { eventType: Event['eventType']; correlationId?: string; eventData?: object; resumeId?: string };
 
@@ -27,10 +27,6 @@ export interface PresentedRun {
 
 const dateOf = (ms: number | null | undefined): Date | undefined =>
   typeof ms === 'number' ? new Date(ms) : undefined;
-
-function deploymentIdOf(code: Code): string {
-  return code.type === 'bundle' ? toHex(code.infohash) : code.deployment;
-}
 
 /** Leaves out the fields that have no value, as the SDK's own Worlds do. */
 function defined<T extends object>(fields: T): T {

@@ -30,7 +30,7 @@ export interface RunCallParts {
 
 type WorldMethod = Exclude<
   keyof typeof CALLS,
-  'runs.list' | `${'hooks' | 'gateway'}.${string}` | 'queue' | 'deployment' | 'host'
+  'runs.list' | `${'hooks' | 'gateway'}.${string}` | 'queue' | 'analytics' | 'deployment' | 'host'
 >;
 type Message = Params<'queue'>['messages'][number];
 

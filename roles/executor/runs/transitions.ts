@@ -15,7 +15,7 @@ import type { Op, Operation } from '../../../core/protocol/entry.ts';
 import type { Envelope } from '../../../core/protocol/envelope.ts';
 import { type Domain, keyedHasher } from '../../../core/protocol/hash.ts';
 import type { AckLevel } from '../../../core/protocol/manifest.ts';
-import { isEntry, type RunView, type StepView } from './run-view.ts';
+import { isEntry, type RunView, type StepView } from '../../../core/journal/run-view.ts';
 
 const MAX_TOKEN_BYTES = 2048;
 

@@ -1,5 +1,6 @@
 import type { Circle } from '../../../core/coordination/circle.ts';
 import { MAX_SERVICES_REPORTED } from '../../../core/coordination/messages.ts';
+import { nameOfService, totalsOf } from '../../../core/coordination/wake/comparison.ts';
 import { padded, rowsOf } from '../../../core/journal/disk.ts';
 import type { Table } from '../../../core/journal/tables.ts';
 import { type Infer, struct, uint, versioned } from '../../../core/protocol/codec.ts';
@@ -21,23 +22,6 @@ const PRUNE_MS = 3_600_000;
 
 const row = versioned('tally', 1, struct({ day: uint, service, tally }));
 type Row = Infer<typeof row>;
-
-export const nameOfService = ({ name, url }: Service): string => `${name} ${url}`;
-
-/** One total for each service, whatever the days and executors of its parts. */
-export function totalsOf(
-  parts: { service: Service; tally: Tally }[],
-): Map<string, { service: Service; tally: Tally }> {
-  const totals = new Map<string, { service: Service; tally: Tally }>();
-  for (const part of parts) {
-    const name = nameOfService(part.service);
-    totals.set(name, {
-      service: part.service,
-      tally: addTallies(totals.get(name)?.tally ?? NO_WAKES, part.tally),
-    });
-  }
-  return totals;
-}
 
 /** What this executor has counted for each wake service, day by day. */
 export class Tallies {

@@ -61,16 +61,16 @@ export interface Permit extends Required<Omit<Findings, 'isFromExecutor'>> {
 
 /** The checks that stand between a request and an API: signature, grant, body and epoch. */
 export class Checkpoint {
+  readonly customers: Customers;
   readonly #parts: CheckpointParts;
   readonly #authority: Authority;
-  readonly #customers: Customers;
   readonly #nonces = new Nonces();
   readonly #fences = new WeakMap<Customer, Fence>();
 
   constructor(parts: CheckpointParts) {
     this.#parts = parts;
     this.#authority = new Authority(parts.owners, parts.revocations);
-    this.#customers = new Customers({
+    this.customers = new Customers({
       ...parts,
       role: 'gateway',
       admit: (...shown) => this.#admit(...shown),
@@ -79,7 +79,7 @@ export class Checkpoint {
 
   /** Adds the routes by which circles link to it, callers get a nonce and issuers revoke. None needs a token. */
   async listenOn(server: FastifyInstance): Promise<void> {
-    await this.#customers.listenOn(server);
+    await this.customers.listenOn(server);
     await server.register((scope, _options, done) => {
       readBodiesAsBytes(scope);
       scope.get(CARD_PATH, (_request, reply): Card => {
@@ -111,7 +111,7 @@ export class Checkpoint {
     this.#authority.assertInForce(chain);
     if (!this.#parts.upstreams.includes(upstream)) throw unknownUpstream();
 
-    const customer = this.#customers.get(circle);
+    const customer = this.customers.get(circle);
     if (!customer || !hasHadWitnesses(customer.rosters, grant)) throw noMajority();
     // A grant is no secret, so anyone could sign with a key of their own. They must not use up nonces or rates.
     if (customer.member(toHex(signed.executor))?.role !== 'executor')
@@ -159,7 +159,7 @@ export class Checkpoint {
   }
 
   close(): Promise<void> {
-    return this.#customers.close();
+    return this.customers.close();
   }
 
   async #admit({ terms }: Engagement, { id, rosters }: Customer): Promise<void> {

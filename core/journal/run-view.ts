@@ -1,5 +1,5 @@
-import { StreamRecords } from '../../../core/journal/stream-records.ts';
-import type { Entry, Operation } from '../../../core/protocol/entry.ts';
+import { StreamRecords } from './stream-records.ts';
+import type { Entry, Operation } from '../protocol/entry.ts';
 import { RunTimers } from './run-timers.ts';
 
 export interface StepView {

@@ -1,4 +1,4 @@
-import type { Entry } from '../../../core/protocol/entry.ts';
+import type { Entry } from '../protocol/entry.ts';
 
 /** How long the SDK waits before a retry whose error names no time. */
 const DEFAULT_RETRY_MS = 1000;
@@ -7,8 +7,12 @@ const DEFAULT_RETRY_MS = 1000;
 export class RunTimers implements Iterable<[id: string, dueAtMs: number]> {
   /** How often the set has changed. */
   changes = 0;
-  readonly #byId = new Map<string, number>();
+  readonly #byId: Map<string, number>;
   #next: { id: string; dueAtMs: number } | undefined;
+
+  constructor(known: Iterable<[id: string, dueAtMs: number]> = []) {
+    this.#byId = new Map(known);
+  }
 
   get next(): { id: string; dueAtMs: number } | undefined {
     if (this.#next) return this.#next;

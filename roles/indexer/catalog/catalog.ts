@@ -1,0 +1,185 @@
+import { createHmac } from 'node:crypto';
+import RocksDB from 'rocksdb-native';
+import { type Table, Tables } from '../../../core/journal/tables.ts';
+import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
+import { Health } from '../../../core/node/health.ts';
+import type { Logger } from '../../../core/node/node.ts';
+import { type Infer, list, struct, text, uint, versioned } from '../../../core/protocol/codec.ts';
+import type { RunRow } from '../fold/row.ts';
+import { type Indexed, resumption } from '../histories.ts';
+import { Bee, beeRow, type KeyRange } from './bee.ts';
+import { postingsOf } from './postings.ts';
+import { countersOf, MAX_COUNTERS, sum, WORKFLOWS } from './tallies.ts';
+
+const MAX_ROW_BYTES = 8 * 1024 * 1024;
+const MAX_WORKFLOWS_LISTED = 1000;
+const WRITE_BUFFER_BYTES = 8 * 1024 * 1024;
+const STATE = 'state';
+
+/** Raise its version with any change to what is indexed. An index of another version is built anew. */
+const state = versioned('index', 1, struct({ source: text(128), change: uint, beeLength: uint }));
+const rowJson = versioned('index row', 1, text(MAX_ROW_BYTES));
+const tally = versioned('tally', 1, struct({ name: text(2048), counts: list(uint, MAX_COUNTERS) }));
+
+export interface CatalogParts {
+  path: string;
+  key: Uint8Array;
+  /** Names the archive that is indexed, and how much of it can be read. */
+  source: string;
+  log: Logger;
+}
+
+export interface Refolded {
+  before: Indexed | undefined;
+  after: Indexed;
+}
+
+/** Whatever goes wrong inside an index, the cure is to build it again. */
+export class IndexDamaged extends FreeholdError {
+  constructor(cause: unknown) {
+    super('INDEX_NOT_READY', `The index is damaged, and is being built again: ${messageOf(cause)}`, {
+      cause,
+    });
+  }
+}
+
+async function guarded<T>(task: () => Promise<T>): Promise<T> {
+  try {
+    return await task();
+  } catch (error) {
+    throw new IndexDamaged(error);
+  }
+}
+
+/**
+ * The index: rows, postings and tallies, in a store of their own. It is never synced. Each batch is written at
+ * once with its place in the archive's changes, so a crash only takes it back to an earlier batch.
+ */
+export class Catalog {
+  readonly #parts: CatalogParts;
+  readonly #store: RocksDB;
+  readonly #health: Health;
+  readonly #tables: Tables;
+  readonly #state: Table<Infer<typeof state>>;
+  readonly #rows: Table<string>;
+  readonly #folds: Table<Infer<typeof resumption>>;
+  readonly #tallies: Table<Infer<typeof tally>>;
+  #bee!: Bee;
+  #change = 0;
+
+  private constructor(parts: CatalogParts, store: RocksDB) {
+    this.#parts = parts;
+    this.#store = store;
+    this.#health = new Health(parts.log.child({}, { level: 'silent' }));
+    this.#tables = new Tables(store, parts.key, this.#health);
+    this.#state = this.#tables.table('state', state);
+    this.#rows = this.#tables.table('rows', rowJson);
+    this.#folds = this.#tables.table('folds', resumption);
+    this.#tallies = this.#tables.table('tallies', tally);
+  }
+
+  static async open(parts: CatalogParts): Promise<Catalog> {
+    const store = new RocksDB(parts.path, { writeBufferSize: WRITE_BUFFER_BYTES });
+    try {
+      await store.ready();
+      const catalog = new Catalog(parts, store);
+      const { source = parts.source, change = 0, beeLength = 0 } = (await catalog.#state.get(STATE)) ?? {};
+      if (source !== parts.source) throw new Error('It was made from other data.');
+      if (change === 0 && (await catalog.#rows.scan({ limit: 1 })).length > 0)
+        throw new Error('Its state is lost.');
+      catalog.#bee = new Bee(catalog.#tables.table('bee', beeRow), beeLength);
+      catalog.#change = change;
+      return catalog;
+    } catch (error) {
+      await store.close().catch(() => undefined);
+      throw new IndexDamaged(error);
+    }
+  }
+
+  /** The last of the archive's changes that it has. */
+  get change(): number {
+    return this.#change;
+  }
+
+  rows(runIds: string[]): Promise<(RunRow | undefined)[]> {
+    return guarded(async () => {
+      const found = await Promise.all(runIds.map((runId) => this.#rows.get(runId)));
+      return found.map((json) => (json === undefined ? undefined : (JSON.parse(json) as RunRow)));
+    });
+  }
+
+  async get(runId: string): Promise<Indexed | undefined> {
+    const [row] = await this.rows([runId]);
+    const fold = row && (await guarded(() => this.#folds.get(runId)));
+    return row && fold && { row, ...fold };
+  }
+
+  postings(range: KeyRange): Promise<string[]> {
+    return guarded(() => this.#bee.keys(range));
+  }
+
+  tallies(names: string[]): Promise<number[][]> {
+    return guarded(() =>
+      Promise.all(names.map(async (name) => (await this.#tallies.get(this.#keyOf(name)))?.counts ?? [])),
+    );
+  }
+
+  async workflows(): Promise<{ workflow: string; counts: number[] }[]> {
+    const rows = await guarded(() => this.#tallies.scan({ prefix: WORKFLOWS, limit: MAX_WORKFLOWS_LISTED }));
+    return rows
+      .map(({ value: { name, counts } }) => ({ workflow: name.slice(WORKFLOWS.length), counts }))
+      .sort((a, b) => (a.workflow < b.workflow ? -1 : 1));
+  }
+
+  /** Commits must not overlap. */
+  commit(runs: Refolded[], change: number): Promise<void> {
+    return guarded(async () => {
+      const [added, removed]: [string[], string[]] = [[], []];
+      const growth = new Map<string, number[]>();
+      const count = (row: RunRow, by: number): void => {
+        for (const [name, counter] of countersOf(row)) {
+          const counts = growth.get(name) ?? [];
+          counts[counter] = (counts[counter] ?? 0) + by;
+          growth.set(name, counts);
+        }
+      };
+      for (const { before, after } of runs) {
+        const stale = new Set(before ? postingsOf(before.row) : []);
+        added.push(...postingsOf(after.row).filter((key) => !stale.delete(key)));
+        removed.push(...stale);
+        if (before) count(before.row, -1);
+        count(after.row, 1);
+      }
+      const grown = [...growth].filter(([, counts]) => counts.some(Boolean));
+      const [tallies] = await Promise.all([
+        this.tallies(grown.map(([name]) => name)),
+        this.#bee.change(added, removed),
+      ]);
+
+      for (const [at, [name, more]] of grown.entries()) {
+        const counts = sum(tallies[at] ?? [], more);
+        if (counts.some(Boolean)) this.#tallies.put(this.#keyOf(name), { name, counts });
+        else this.#tallies.delete(this.#keyOf(name));
+      }
+      for (const { after } of runs) {
+        this.#rows.put(after.row.runId, JSON.stringify(after.row));
+        this.#folds.put(after.row.runId, after);
+      }
+      this.#state.put(STATE, { source: this.#parts.source, change, beeLength: this.#bee.length });
+      await this.#tables.written();
+      this.#health.assertIntact();
+      this.#change = change;
+    });
+  }
+
+  async close(): Promise<void> {
+    await this.#tables.close();
+    await this.#store.close();
+  }
+
+  /** A table's keys are stored in the clear, which the name of a workflow must not be. */
+  #keyOf(name: string): string {
+    if (!name.startsWith(WORKFLOWS)) return name;
+    return WORKFLOWS + createHmac('sha256', this.#parts.key).update(name).digest('hex');
+  }
+}

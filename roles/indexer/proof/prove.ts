@@ -1,0 +1,87 @@
+import type { Copies } from '../../../core/journal/copies.ts';
+import { FreeholdError } from '../../../core/node/errors.ts';
+import { toHex } from '../../../core/protocol/bytes.ts';
+import { envelopesOf } from '../../../core/protocol/entry.ts';
+import { tenureOf } from '../../../core/protocol/epoch.ts';
+import type { SignedHead } from '../../../core/protocol/head.ts';
+import { MAX_SHOWN_BYTES } from '../fold/payloads.ts';
+import { sizeOf } from '../fold/shown.ts';
+import type { FencedWrites } from '../follow/fenced.ts';
+import { entryAt, type OpenRun, streamOf } from '../reading.ts';
+import { type Excerpt, MAX_PROVED_BLOCKS, type Proof, type ProofQuery } from './format.ts';
+
+/** An excerpt ends with the block that reaches this size. */
+const EXCERPT_BYTES = 2 * 1024 * 1024;
+
+export interface Prover {
+  copies: Copies;
+  fenced: FencedWrites;
+}
+
+export async function prove(prover: Prover, run: OpenRun, query: ProofQuery): Promise<Proof> {
+  const { rosters, dossier, past, opener } = run.history;
+  return {
+    rosters,
+    signed: dossier.signed,
+    past,
+    keys: opener.keys,
+    excerpt: await excerptFor(prover, run, query),
+  };
+}
+
+async function excerptFor(prover: Prover, run: OpenRun, query: ProofQuery): Promise<Excerpt | null> {
+  const { history } = run;
+  if (query.entry !== undefined) {
+    const { entry, epoch, block } = await entryAt(run, query.entry);
+    if (block === undefined) return null;
+    const { opener } = history;
+    const blobs = envelopesOf(entry.op).flatMap((sealed) =>
+      sealed.type === 'blob' && sizeOf(sealed) <= MAX_SHOWN_BYTES && opener.keys[0]?.payloads
+        ? [opener.blob(sealed.infohash)]
+        : [],
+    );
+    const [excerpt, ...held] = await Promise.all([
+      excerptOf(prover.copies, history.headOf(history.journalOf(epoch)), block, 1),
+      ...blobs,
+    ]);
+    return { ...excerpt, blobs: held };
+  }
+  const { epoch, start = 0, limit = MAX_PROVED_BLOCKS } = query;
+  return epoch === undefined
+    ? null
+    : excerptOf(prover.copies, await headFor(prover, run, epoch, query), start, limit);
+}
+
+async function headFor(
+  { fenced }: Prover,
+  run: OpenRun,
+  epoch: number,
+  query: ProofQuery,
+): Promise<SignedHead | undefined> {
+  const { history } = run;
+  if (epoch > history.past.length) return undefined;
+  if (query.fenced !== undefined) {
+    const { id } = tenureOf(history.header, history.past[epoch - 1]?.succession);
+    return (await fenced.headsOf(id)).find(({ treeHash }) => toHex(treeHash) === query.fenced);
+  }
+  if (query.stream === undefined) return history.headOf(history.journalOf(epoch));
+  const segment = streamOf(run, query.stream).segments.find((each) => each.epoch === epoch);
+  return segment && history.headOf(segment);
+}
+
+async function excerptOf(
+  copies: Copies,
+  head: SignedHead | undefined,
+  start: number,
+  limit: number,
+): Promise<Excerpt> {
+  if (!head || start >= head.length)
+    throw new FreeholdError('ENTITY_NOT_FOUND', 'The run has no such block.');
+  let [end, bytes] = [start, 0];
+  for await (const { raw } of copies.blocks(head, start, Math.min(head.length, start + limit))) {
+    end++;
+    if ((bytes += raw.length) >= EXCERPT_BYTES) break;
+  }
+  const { blocks, proof } = await copies.prove(head, start, end);
+  return { head, start, blocks, inclusion: proof, blobs: [] };
+}
