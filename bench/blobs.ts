@@ -2,7 +2,7 @@
 import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { createReadStream, readFileSync } from 'node:fs';
+import { createReadStream } from 'node:fs';
 import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -10,6 +10,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { table } from '../cli/output.ts';
 import { layoutOf } from '../core/blobs/infohash.ts';
 import { toHex } from '../core/protocol/bytes.ts';
+import { peakMegabytes } from './memory.ts';
 import { median, type Report } from './report.ts';
 
 const MEGABYTES = 1000;
@@ -17,17 +18,6 @@ const ROUNDS = 3;
 const PYTHON = '/usr/bin/python3';
 const FREEHOLD = [process.execPath, join(import.meta.dirname, '../cli/main.ts')];
 const LIBTORRENT = [PYTHON, join(import.meta.dirname, '../test/system/libtorrent_peer.py')];
-
-/** The most that the process has held. Zero once it has ended. */
-function peakMb({ pid }: ChildProcess): number {
-  try {
-    return (
-      (Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1] ?? 0) * 1024) / 1e6
-    );
-  } catch {
-    return 0;
-  }
-}
 
 function* randomMegabytes(): Generator<Uint8Array> {
   for (let count = 0; count < MEGABYTES; count++) yield randomBytes(1e6);
@@ -59,7 +49,7 @@ class Workbench {
     const { child, firstLine } = this.launch([...FREEHOLD, 'blob', 'get', magnet, 'copy/payload']);
     let peak = 0;
     for (; child.exitCode === null && child.signalCode === null; await delay(20))
-      peak = Math.max(peak, peakMb(child));
+      peak = Math.max(peak, peakMegabytes(child.pid));
     await firstLine;
     return { seconds: (performance.now() - began) / 1000, peakMb: peak };
   }
@@ -86,7 +76,7 @@ async function race(bench: Workbench): Promise<Report> {
   const executor = bench.launch([...FREEHOLD, 'executor']);
   await executor.firstLine;
   const small = await bench.launch([...FREEHOLD, 'blob', 'put', 'small']).firstLine;
-  const idle = { receiver: (await bench.get(small)).peakMb, sender: peakMb(executor.child) };
+  const idle = { receiver: (await bench.get(small)).peakMb, sender: peakMegabytes(executor.child.pid) };
   await bench.checkAndDropCopy(small);
   const ours = await bench.launch([...FREEHOLD, 'blob', 'put', 'payload']).firstLine;
   const theirs = await bench.launch([...LIBTORRENT, 'seed', '.']).firstLine;
@@ -106,7 +96,7 @@ async function race(bench: Workbench): Promise<Report> {
     libtorrent: speed(rounds.map((round) => round.libtorrent)),
   };
   const addedMb = {
-    sender: Math.round(peakMb(executor.child) - idle.sender),
+    sender: Math.round(peakMegabytes(executor.child.pid) - idle.sender),
     receiver: Math.round(Math.max(...rounds.map((round) => round.peakMb)) - idle.receiver),
   };
   const lines = table([

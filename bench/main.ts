@@ -1,4 +1,4 @@
-// npm run bench [-- worlds|flatness|failover|gateway|blobs|crossover|wake|custody] [--json]
+// npm run bench [-- worlds|flatness|failover|gateway|blobs|crossover|wake|custody|indexer] [--json]
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../cli/output.ts';
@@ -8,6 +8,7 @@ import { crossover } from './crossover.ts';
 import { custody } from './custody/custody.ts';
 import { failover } from './failover.ts';
 import { gateway } from './gateway.ts';
+import { indexer } from './indexer/indexer.ts';
 import { median, type Report } from './report.ts';
 import { wake } from './wake/wake.ts';
 import type { Workload } from './workload.ts';
@@ -80,6 +81,7 @@ const SUITES = new Map(
     crossover,
     wake,
     custody,
+    indexer,
   }),
 );
 const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });

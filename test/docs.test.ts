@@ -70,28 +70,31 @@ test('every metric is listed', async () => {
     serve(circle.shell, ['gateway']),
     serve(circle.shell, ['wake', '--data', 'wake']),
   ]);
-  const members = [founder, circle.at(circle.witnesses[0]!), gateway, wake];
+  const indexer = await circle.launch(await circle.enrol('indexer'));
+  const members = [founder, indexer, circle.at(circle.witnesses[0]!), gateway, wake];
   const pages = await Promise.all(members.map(async (member) => (await member.fetch('/metrics')).text()));
   const served = [...new Set(pages.join('').match(/(?<=^# TYPE )freehold_\w+/gm))];
   expect(namesUnder('Metric', 'docs/operations.md')).toEqual(served.sort());
 });
 
-test.each(['README.md', ...readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)])(
-  'the links in %s lead somewhere',
-  (page) => {
-    const anchorsOf = (file: string) =>
-      [...read(file).matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
-        heading!
-          .toLowerCase()
-          .replace(/[^\w -]/g, '')
-          .replaceAll(' ', '-'),
-      );
-    const broken = [...read(page).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)].filter(
-      ([, path, anchor]) => {
-        const file = path ? join(dirname(page), path) : page;
-        return !existsSync(join(ROOT, file)) || (anchor && !anchorsOf(file).includes(anchor));
-      },
+test.each([
+  'README.md',
+  ...readdirSync(join(ROOT, 'docs'))
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+])('the links in %s lead somewhere', (page) => {
+  const anchorsOf = (file: string) =>
+    [...read(file).matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
+      heading!
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
     );
-    expect(broken.map(([link]) => link)).toEqual([]);
-  },
-);
+  const broken = [...read(page).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)].filter(
+    ([, path, anchor]) => {
+      const file = path ? join(dirname(page), path) : page;
+      return !existsSync(join(ROOT, file)) || (anchor && !anchorsOf(file).includes(anchor));
+    },
+  );
+  expect(broken.map(([link]) => link)).toEqual([]);
+});

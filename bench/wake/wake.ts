@@ -1,13 +1,14 @@
 // One `freehold wake` process and a hundred customers: its memory, its punctuality under load, and its cold start.
 import { type ChildProcess, fork } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtemp, readFile, rm } from 'node:fs/promises';
+import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Process } from '../../cli/commands/serve.ts';
 import { table } from '../../cli/output.ts';
 import { DAY_MS } from '../../core/protocol/timer.ts';
+import { peakMegabytes } from '../memory.ts';
 import { median, type Report } from '../report.ts';
 import type { Order, Rung } from './customers-process.ts';
 
@@ -56,12 +57,6 @@ async function waitFor(what: string, condition: () => Promise<boolean>): Promise
 }
 
 /** The highest resident size that the process has had, by Linux's count. */
-async function peakMegabytes({ pid }: Service): Promise<number> {
-  return Math.round(
-    (Number(/VmHWM:\s*(\d+)/.exec(await readFile(`/proc/${pid}/status`, 'utf8'))?.[1]) * 1024) / 1e6,
-  );
-}
-
 export async function wake(): Promise<Report> {
   const root = await mkdtemp(join(tmpdir(), 'freehold-bench-'));
   const hosts = Array.from({ length: PROCESSES }, (_, index) =>
@@ -92,7 +87,7 @@ export async function wake(): Promise<Report> {
       async () => (await metric(service, 'freehold_wake_pending_timers')) === pending,
     );
     await delay(WATCH_MS);
-    return peakMegabytes(service);
+    return Math.round(peakMegabytes(service.pid));
   }
 
   async function underLoad(): Promise<{ p50: number; p99: number; max: number; megabytes: number }> {
@@ -110,7 +105,7 @@ export async function wake(): Promise<Report> {
     const at = (share: number): number => lateness[Math.ceil(share * lateness.length) - 1] ?? NaN;
     if (rung.length !== total || rung.some(({ dueAtMs, atMs }) => atMs < dueAtMs))
       throw new Error('A timer was rung early, or one that was not set.');
-    return { p50: at(0.5), p99: at(0.99), max: at(1), megabytes: await peakMegabytes(service) };
+    return { p50: at(0.5), p99: at(0.99), max: at(1), megabytes: Math.round(peakMegabytes(service.pid)) };
   }
 
   /** From the launch of an empty service until the first customer has its wake, and until the last has. */

@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { afterAll, beforeAll, expect, onTestFinished } from 'vitest';
 import { foundCircle, joinCircle } from '../../cli/enrolment.ts';
 import type { CircleStatus } from '../../core/coordination/status.ts';
+import type { Reach } from '../../core/keys/key-reader.ts';
 import { createInvite } from '../../core/keys/membership.ts';
 import { type Bootstrap, startBootstrap } from '../../core/node/swarm/index.ts';
 import type { Role } from '../../core/protocol/roster.ts';
@@ -41,10 +42,10 @@ export class RealCircle {
     return founder!;
   }
 
-  async enrol(role: Role): Promise<Enrolled> {
+  async enrol(role: Role, reach?: Reach): Promise<Enrolled> {
     const { keys, membership } = this.#founder;
     const name = `${role}-${++this.#enrolled}`;
-    const invite = createInvite(keys, membership, { role, expiresAtMs: Date.now() + 3_600_000 });
+    const invite = createInvite(keys, membership, { role, reach, expiresAtMs: Date.now() + 3_600_000 });
     await joinCircle(this.shell.path(name), invite, name);
     return { name, role };
   }

@@ -3,6 +3,7 @@ import { cpSync, existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { ON_FREEHOLD } from '../support/host-app.ts';
+import { dashboardOf } from '../support/indexer-api.ts';
 import { ROOT } from '../support/scratch.ts';
 import { type LaunchOptions, MACHINE_NODE, sharedTerminal, until } from '../support/terminal.ts';
 
@@ -48,6 +49,9 @@ test("the installed command runs the example on the machine's Node", async () =>
       (await shell.launch([...freehold, 'hook', 'approve:A-1', '{"approved":false}']).ended).code === 0,
   );
   expect((await succeed([...freehold, 'result', runId])).json.result).toMatchObject({ status: 'refunded' });
+  const dashboard = dashboardOf(dev);
+  await dashboard.lists(runId, ({ status }) => status === 'completed');
+  expect((await dashboard.fetch('/assets/main.js')).status).toBe(200);
   await dev.kill();
 });
 

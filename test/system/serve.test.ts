@@ -1,4 +1,5 @@
 import { beforeAll, describe, expect, test } from 'vitest';
+import { dashboardOf } from '../support/indexer-api.ts';
 import { Ledger } from '../support/ledger.ts';
 import { serve, type Served, TOUR } from '../support/served.ts';
 import { sharedTerminal, terminal, until } from '../support/terminal.ts';
@@ -113,4 +114,9 @@ test('dev rebuilds on change, survives a broken edit, and builds nothing when no
   const restarted = await serve(shell, ['dev', 'app']);
   expect(await said(restarted)).toBe('two!');
   expect(deploys(restarted)).toBe(0);
+
+  const dashboard = dashboardOf(restarted.process);
+  await expect.poll(() => dashboard.ids({ status: 'completed' })).toHaveLength(5);
+  expect((await shell.run(['dashboard', '--json'])).json.dashboard).toBe(restarted.process.json.dashboard);
+  expect(restarted.process.stderr).not.toContain(dashboard.token);
 });

@@ -5,7 +5,9 @@ import {
   MAX_MEMBERS,
   MAX_WITNESSES,
   type Role,
+  ROLES,
   type Roster,
+  witnessSetOf,
 } from '../../../core/protocol/roster.ts';
 import { keyPairFromSeed } from '../../../core/protocol/signature.ts';
 import { CIRCLE, LEADER, rosterOf, STANDBY, STRANGER, THREE, WITNESSES } from './circle.ts';
@@ -106,4 +108,20 @@ it.each<[string, Roster, Enrolment, string]>([
   ['an executor before any witness', rosterOf(0), request('executor'), 'have a witness'],
 ])('puts off %s', (_, roster, enrolment, reason) => {
   expect(enrol(roster, enrolment)).toEqual({ refused: expect.stringContaining(reason), mayPass: true });
+});
+
+it('lets only an executor invite an indexer, and an indexer invite nobody', () => {
+  const roster = admitted(THREE, request('indexer', { inviter: STANDBY, key: STRANGER.publicKey }));
+  expect(hasRole(roster, STRANGER.publicKey, 'indexer')).toBe(true);
+  expect(witnessSetOf(roster)).toEqual(witnessSetOf(THREE));
+  const refusal = { refused: expect.stringContaining('may not give it'), mayPass: false };
+  expect(enrol(THREE, request('indexer', { inviter: WITNESSES[0] }))).toEqual(refusal);
+  for (const role of ROLES)
+    expect(enrol(roster, request(role, { inviter: STRANGER, ticketSeed: 2, name: 'other' }))).toEqual(
+      refusal,
+    );
+  expect(enrol(rosterOf(0), request('indexer'))).toEqual({
+    refused: expect.stringContaining('a witness'),
+    mayPass: true,
+  });
 });

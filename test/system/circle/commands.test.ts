@@ -2,6 +2,7 @@ import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { fixtureBundle } from '../../support/bundles.ts';
+import { dashboardOf } from '../../support/indexer-api.ts';
 import { ROOT } from '../../support/scratch.ts';
 import { serve } from '../../support/served.ts';
 import { MAIN, terminal, until } from '../../support/terminal.ts';
@@ -81,6 +82,7 @@ it('runs a cluster whose commands outlive a frozen executor and a lost one, and 
     'witness-1',
     'witness-2',
     'witness-3',
+    'indexer-1',
     'gateway',
     'wake-1',
     'wake-2',
@@ -99,9 +101,13 @@ it('runs a cluster whose commands outlive a frozen executor and a lost one, and 
   process.kill(standby.pid, 'SIGKILL');
   rmSync(standby.data, { recursive: true });
   expect((await waiting).result).toEqual(['one', 'two']);
+  expect((await dashboardOf(first).lists(runId, ({ completedAt }) => completedAt)).epoch).toBe(2);
   expect((await first.kill('SIGTERM')).code).toBe(0);
 
+  rmSync(shell.path('.freehold/indexer-1'), { recursive: true });
   const second = await dev();
+  expect((await dashboardOf(second).get('/api/about')).name).toBe('indexer-2');
+  await dashboardOf(second).lists(runId);
   expect(second.json.processes.map(({ name }: any) => name)).toContain('executor-3');
   expect(await run('inspect', runId, '--data', '.freehold/executor-3')).toMatchObject({
     status: 'completed',

@@ -131,6 +131,15 @@ it('refuses an executor that was frozen until after its eviction, and charges ex
   expect((await standby.result(late)).result).toBe('answer 4');
   expect(['before', 'during', 'after', 'late'].map(chargesFor)).toEqual([1, 1, 1, 1]);
   expect(await decisions(late)).toEqual(['0 FENCED', '1 GRANTED']);
+
+  const indexer = await circle.launch(await circle.enrol('indexer'));
+  await expect
+    .poll(async () => (await indexer.call(`/api/decisions?run=${late}`)).data)
+    .toMatchObject([
+      { reason: 'GRANTED', executor: standby.name },
+      { reason: 'FENCED', executor: leader.name },
+    ]);
+  await circle.kill(indexer);
 });
 
 it('signs nothing for a run at `local` until a successor could know of its step', async () => {

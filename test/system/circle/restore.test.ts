@@ -1,7 +1,10 @@
 import { readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
+import { fromHex } from '../../../core/protocol/bytes.ts';
+import { verifyView } from '../../../roles/indexer/proof/verify-view.ts';
 import { fixtureBundle } from '../../support/bundles.ts';
 import { inEpoch, RealCircle } from '../../support/circle.ts';
+import { IndexerApi } from '../../support/indexer-api.ts';
 import { serve } from '../../support/served.ts';
 import { until } from '../../support/terminal.ts';
 import { upstream } from '../../support/upstream.ts';
@@ -110,6 +113,7 @@ test('from the recovery keys and one blind peer, runs outlive every executor and
   for (const [role, name] of [
     ['witness', 'juror'],
     ['executor', 'standby'],
+    ['indexer', 'reader'],
   ] as const) {
     writeFileSync(shell.path('invite'), (await shell.run(['invite', role, '--data', 'heir'])).stdout);
     await freehold('join', '@invite', '--name', name, '--data', name);
@@ -132,5 +136,16 @@ test('from the recovery keys and one blind peer, runs outlive every executor and
     ],
   });
   expect((await shell.run(['verify', 'run.freehold'])).stdout).toContain('has a break in authority');
+
+  const reader = new IndexerApi(circle.at({ name: 'reader' }));
+  await reader.lists(waiting, ({ completedAt }) => completedAt);
+  const view = await reader.viewOf(waiting);
+  expect(view.epochs.map(({ executor, basis }) => `${executor} ${basis}`)).toEqual([
+    'founder null',
+    'second timeout',
+    'heir adoption',
+    'standby handoff',
+  ]);
+  expect(await verifyView(view, reader.means(fromHex(adopted.circle)))).toMatchObject({ closures: 3 });
   expect(circle.errors()).toEqual([]);
 }, 240_000);

@@ -13,7 +13,7 @@ import {
   LENGTH_BYTES,
 } from '../../../core/protocol/export-file.ts';
 import { coreKeyOf } from '../../../core/protocol/head.ts';
-import type { WakesReport } from '../../../roles/executor/api/wake-routes.ts';
+import type { WakesReport } from '../../../core/coordination/wake/comparison.ts';
 import { type Member, sharedCircle } from '../../support/circle.ts';
 import { serve, type Served } from '../../support/served.ts';
 import { until } from '../../support/terminal.ts';
