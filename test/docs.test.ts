@@ -70,8 +70,13 @@ test('every metric is listed', async () => {
     serve(circle.shell, ['gateway']),
     serve(circle.shell, ['wake', '--data', 'wake']),
   ]);
-  const indexer = await circle.launch(await circle.enrol('indexer'));
-  const members = [founder, indexer, circle.at(circle.witnesses[0]!), gateway, wake];
+  const [indexer, vault] = await Promise.all([
+    circle.enrol('indexer').then((member) => circle.launch(member)),
+    serve(circle.shell, ['blindpeer', '--data', 'vault'], {
+      env: { FREEHOLD_SWARM_BOOTSTRAP: circle.bootstrap },
+    }),
+  ]);
+  const members = [founder, indexer, circle.at(circle.witnesses[0]!), gateway, wake, vault];
   const pages = await Promise.all(members.map(async (member) => (await member.fetch('/metrics')).text()));
   const served = [...new Set(pages.join('').match(/(?<=^# TYPE )freehold_\w+/gm))];
   expect(namesUnder('Metric', 'docs/operations.md')).toEqual(served.sort());

@@ -5,6 +5,7 @@ import { foundCircle, joinCircle } from '../../cli/enrolment.ts';
 import type { CircleStatus } from '../../core/coordination/status.ts';
 import type { Reach } from '../../core/keys/key-reader.ts';
 import { createInvite } from '../../core/keys/membership.ts';
+import { formatHostPort } from '../../core/node/network.ts';
 import { type Bootstrap, startBootstrap } from '../../core/node/swarm/index.ts';
 import type { Role } from '../../core/protocol/roster.ts';
 import { fixtureBundle } from './bundles.ts';
@@ -27,6 +28,10 @@ export class RealCircle {
   #enrolled = 0;
 
   /** Returns its first executor. */
+  get bootstrap() {
+    return formatHostPort(this.#bootstrap.address);
+  }
+
   async form(witnesses = 3) {
     this.#bootstrap = await startBootstrap({ network: 'private', host: '127.0.0.1', port: 0 });
     const bootstrap = [this.#bootstrap.address];

@@ -1,8 +1,10 @@
 import { toHex } from '../../core/protocol/bytes.ts';
 import { encode } from '../../core/protocol/codec.ts';
+import { OFFER, type Offer, signedOffer } from '../../core/protocol/custody/offer.ts';
 import { ROSTER, type Roster, rosterChain } from '../../core/protocol/roster.ts';
 import type { KeyPair } from '../../core/protocol/signature.ts';
 import { cut, departureOf, relation } from '../../core/protocol/tree.ts';
+import { blindpeerSettings, offerIn } from '../../roles/blindpeer/config.ts';
 import { CIRCLE, cutOf, endorse, LEADER, relate, rosterOf, WITNESSES } from '../core/protocol/circle.ts';
 
 /** Each letter of a history is one block. */
@@ -27,6 +29,11 @@ const grownBy = (signer: KeyPair) => ({
   chain: toHex(encode(rosterChain, [signed(rosterOf(1, 0), LEADER), signed(rosterOf(2, 1), signer)])),
 });
 
+function offered(changes: Partial<Offer>, signer = LEADER) {
+  const offer = { ...offerIn(blindpeerSettings.parse({ price: 250 }), LEADER.publicKey), ...changes };
+  return toHex(encode(signedOffer, { offer, signature: OFFER.sign(offer, signer) }));
+}
+
 export const proofs = () => ({
   relations: [
     proven('', 'a'),
@@ -38,5 +45,10 @@ export const proofs = () => ({
   rosters: [
     { name: 'a second witness that the first admits', ...grownBy(WITNESSES[0]) },
     { name: 'a second witness that the founder admits', ...grownBy(LEADER), error: 'CERTIFICATE_INVALID' },
+  ],
+  offers: [
+    { name: 'terms within the limits', offer: offered({}) },
+    { name: 'the signature of another key', offer: offered({}, WITNESSES[0]), error: 'SIGNATURE_INVALID' },
+    { name: 'no challenges', offer: offered({ challenges: 0 }), error: 'CONTRACT_INVALID' },
   ],
 });

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { fromHex, toHex } from '../../core/protocol/bytes.ts';
 import { decode, encode } from '../../core/protocol/codec.ts';
+import { signedOffer, verifyOffer } from '../../core/protocol/custody/offer.ts';
 import { effectKey } from '../../core/protocol/effect-key.ts';
 import { commit, entry } from '../../core/protocol/entry.ts';
 import { digest, DOMAINS, keyedDigest } from '../../core/protocol/hash.ts';
@@ -22,7 +23,7 @@ const { valid = [], invalid = [] } = load('encodings');
 const { digests = [], effectKeys = [] } = load('hashes');
 const { journals = [] } = load('journals');
 const { journals: refusals = [] } = load('refusals');
-const { relations = [], rosters = [] } = load('proofs');
+const { relations = [], rosters = [], offers = [] } = load('proofs');
 
 describe('the implementation', () => {
   it.each(valid)('reads and writes encoding %#, of $codec', ({ codec, value, hex }) => {
@@ -68,6 +69,12 @@ describe('the implementation', () => {
     if (error) expect(judge).toThrow(coded(error));
     else expect(judge).not.toThrow();
   });
+
+  it.each(offers)('judges the offer with $name', ({ offer, error }) => {
+    const judge = () => verifyOffer(decode(signedOffer, fromHex(offer)));
+    if (error) expect(judge).toThrow(coded(error));
+    else expect(judge).not.toThrow();
+  });
 });
 
 describe('the corpus', () => {
@@ -78,7 +85,7 @@ describe('the corpus', () => {
 
   it('has a refusal for every protocol error', () => {
     const source = readFileSync(join(ROOT, 'core/protocol/protocol-error.ts'), 'utf8');
-    const errors = [...refusals, ...relations, ...rosters].flatMap(({ error }) => error ?? []);
+    const errors = [...refusals, ...relations, ...rosters, ...offers].flatMap(({ error }) => error ?? []);
     expect(new Set(errors)).toEqual(new Set(source.match(/(?<=\| ')\w+/g)));
   });
 
