@@ -14,6 +14,8 @@ it('verifies by itself, and carries the structure key alone', async () => {
   expect(await verifier()(file)).toEqual({
     runId: 'a',
     workflow: 'order',
+    circle: '06'.repeat(32),
+    authorityBroken: false,
     status: 'completed',
     signer: toHex(site.keyPair.publicKey),
     transcriptHash: toHex(journal.transcript.hash()),
