@@ -55,6 +55,13 @@ export class Client {
     this.#target = targetOf(options);
   }
 
+  /** For the routes at which a signature is the credential. */
+  static withoutToken(options: ClientOptions): Client {
+    const client = new Client(options);
+    client.#target.token ??= 'none';
+    return client;
+  }
+
   call<T>(path: string, call: Call = {}): Promise<T> {
     return this.#persist(path, call, async (response) => (await json(response)) as T);
   }

@@ -2,18 +2,20 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { loadNodeKeys, NODE_SECRET, type NodeKeys, nodeKeysOf } from '../core/keys/identity.ts';
-import { Keyholder } from '../core/keys/keyholder.ts';
 import {
   founding,
   type Membership,
+  offerIn,
   readMembership,
   redeemInvite,
   writeMembership,
 } from '../core/keys/membership.ts';
+import { Party } from '../core/keys/party.ts';
 import { API_TOKEN, DataDirectory, isOwned, readSecret } from '../core/node/data-directory.ts';
 import { writeDurably } from '../core/node/durable-file.ts';
 import { FreeholdError } from '../core/node/errors.ts';
 import { sameBytes, toHex } from '../core/protocol/bytes.ts';
+import { DEFAULT_PARTY } from '../core/protocol/roster.ts';
 
 export interface Enrolled {
   keys: NodeKeys;
@@ -32,7 +34,7 @@ export async function readEnrolled(data: string): Promise<Enrolled> {
 /** Keeps the runs that the directory has. Repeating it changes only the bootstrap nodes and the timing. */
 export async function foundCircle(
   data: string,
-  wanted: Partial<Pick<Membership, 'name' | 'bootstrap' | 'liveness'>>,
+  wanted: Partial<Pick<Membership, 'name' | 'party' | 'bootstrap' | 'liveness'>>,
 ): Promise<Enrolled> {
   const before = await readMembership(data);
   if (before?.enrolment)
@@ -42,21 +44,38 @@ export async function foundCircle(
       'USAGE',
       `${data} has founded its circle as ${before.name}, and a member keeps its name.`,
     );
+  // Its runs name their party.
+  const party = before?.party ?? (existsSync(join(data, 'store')) ? DEFAULT_PARTY : wanted.party);
+  if ((wanted.party ?? party) !== party)
+    throw new FreeholdError(
+      'USAGE',
+      `${data} is of the party ${party} already, and stays so. For another name, choose a new --data.`,
+    );
   const keys = await keysIn(data);
   const membership = founding(keys, {
+    party,
     name: wanted.name ?? before?.name ?? 'executor',
     bootstrap: wanted.bootstrap ?? before?.bootstrap ?? [],
     liveness: wanted.liveness ?? before?.liveness ?? 'standard',
   });
-  // A circle that adopted another's runs has that one's keys.
-  return saveEnrolled(data, {
-    keys,
-    membership: { ...membership, keyholder: before?.keyholder ?? membership.keyholder },
-  });
+  // Its keys may have changed since, or be those of a circle whose runs it adopted.
+  const { bootstrap, liveness } = membership;
+  return saveEnrolled(data, { keys, membership: { ...(before ?? membership), bootstrap, liveness } });
 }
 
 /** A node whose invite was refused may join again with another. */
-export async function joinCircle(data: string, invite: string, name: string | undefined): Promise<Enrolled> {
+export async function joinCircle(
+  data: string,
+  invite: string,
+  name: string | undefined,
+  party?: string,
+): Promise<Enrolled> {
+  const offer = offerIn(invite);
+  if (party !== undefined && !(offer.foundsParty && offer.party === party))
+    throw new FreeholdError(
+      'INVITE_INVALID',
+      `The invite does not found the party ${party}. It leads into ${offer.foundsParty ? offer.party : `its inviter's, ${offer.party}, whose code this node would run`}.`,
+    );
   const read = (keys: NodeKeys): Membership => redeemInvite(invite, keys, name, Date.now());
   // First with throwaway keys, so that a bad invite leaves no directory behind.
   const { circle, role } = read(nodeKeysOf(new Uint8Array(32)));
@@ -82,12 +101,12 @@ export async function keysIn(data: string): Promise<NodeKeys> {
   }
 }
 
-/** A new executor's token is the one that every executor of the circle accepts. */
+/** A new executor's token is the one that every executor of its party accepts. */
 export async function saveEnrolled(data: string, enrolled: Enrolled): Promise<Enrolled> {
-  const { keyholder } = enrolled.membership;
+  const { party, partySecret } = enrolled.membership;
   const tokenFile = join(data, 'keys', API_TOKEN);
-  if (keyholder && !existsSync(tokenFile))
-    await writeDurably(tokenFile, `${toHex(new Keyholder(keyholder).apiToken)}\n`);
+  if (partySecret && !existsSync(tokenFile))
+    await writeDurably(tokenFile, `${toHex(new Party(party, partySecret).apiToken)}\n`);
   await writeMembership(data, enrolled.membership);
   return enrolled;
 }

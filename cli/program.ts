@@ -1,10 +1,20 @@
-import { Argument, Command, InvalidArgumentError, Option } from '@commander-js/extra-typings';
+import { Argument, Command, InvalidArgumentError } from '@commander-js/extra-typings';
 import { createRequire } from 'node:module';
 import { declareCustodyCommands } from './custody-program.ts';
 import { declareGatewayCommands } from './gateway-program.ts';
-import { duration, grammarOf, integer, runId, UNIT_MS } from './grammar.ts';
+import { grammarOf, integer, runId } from './grammar.ts';
 import { declareIndexerCommands } from './indexer-program.ts';
 import type { CommonOptions } from './output.ts';
+import {
+  declarePartyCommands,
+  expiry,
+  KEY_OPTION,
+  PARTY_OPTION,
+  partyName,
+  roleArgument,
+  STRUCTURE_OPTION,
+  TERMS_OPTIONS,
+} from './parties-program.ts';
 import { declareWakeCommands } from './wake-program.ts';
 
 // Commands are imported when they are run, so that a client starts without loading an executor.
@@ -37,9 +47,13 @@ export function createProgram(): Command<[], CommonOptions> {
   const { command, client, configured, server } = grammar;
   const reindex = ['--reindex', 'rebuild every index from the journals first'] as const;
 
-  command('demo', 'Tell the whole story with real processes, checking each claim', '').action(
-    async (options) => (await import('./demo/demo.ts')).demo(options),
-  );
+  command('demo', 'Tell a story with real processes, checking each claim', 'procurement')
+    .addArgument(
+      new Argument('[story]', 'which one')
+        .choices(['order', 'procurement'] as const)
+        .default('order' as const),
+    )
+    .action(async (story, options) => (await import('./demo/demo.ts')).demo(story, options));
   server('dev', "Build an app's workflows and run them, rebuilding on change", 'examples/order')
     .argument('[app]', 'the folder of the app (default: the current one)')
     .option('--cluster', 'run a whole circle and its vendors, each in its own process and directory')
@@ -68,25 +82,24 @@ export function createProgram(): Command<[], CommonOptions> {
     '--name paris --bootstrap 10.0.0.5:49737',
   )
     .option('--name <name>', "this member's name (default: executor)")
+    .option('--party <name>', 'the name of this organisation in the circle (default: main)', partyName)
     .option('--bootstrap <addresses>', 'the bootstrap nodes, as host:port with commas between them')
     .option('--liveness <timing>', 'standard, or lan for failover within seconds (default: standard)')
     .action(async (options) => (await membership()).init(options));
   configured('invite', 'Print an invite that admits one node', 'witness --expires 1h')
-    .addArgument(
-      new Argument('<role>', 'what the newcomer will be').choices([
-        'executor',
-        'witness',
-        'indexer',
-      ] as const),
-    )
-    .option('--structure-only', 'for an indexer: no key to arguments, results, errors or tokens')
-    .addOption(
-      new Option('--expires <time>', 'how long it is good for').argParser(duration).default(UNIT_MS.d, '24h'),
-    )
+    .addArgument(roleArgument)
+    .option(...PARTY_OPTION, partyName)
+    .option(...STRUCTURE_OPTION)
+    .addOption(expiry)
     .action(async (role, options) => (await membership()).invite(role, options));
   configured('join', 'Prepare a data directory to enter a circle', '@invite.txt --name oslo')
     .argument('<invite>', 'the invite; @FILE reads a file, and @- standard input')
     .option('--name <name>', "this member's name (default: its role and the start of its key)")
+    .option(
+      '--party <name>',
+      'refuse the invite unless it makes this node the first of that party',
+      partyName,
+    )
     .action(async (invite, options) => (await membership()).join(invite, options));
   command('id', "Print this node's name, key and circle", '').action(async (options) =>
     (await membership()).id(options),
@@ -115,8 +128,12 @@ export function createProgram(): Command<[], CommonOptions> {
   client('start', 'Start a run, and print its id', `order '{"id":"A-1","items":["tea"]}'`)
     .argument('<workflow>', "the workflow's function name")
     .argument('[json...]', 'one JSON value for each argument; @FILE reads a file, and @- standard input')
-    .option('--ack <level>', "local, survivable, finalized or replicas=K (default: the executor's)")
-    .option('--availability <tier>', "best-effort, mutual-stake or contracted (default: the executor's)")
+    .option(...TERMS_OPTIONS.ack)
+    .option(...TERMS_OPTIONS.availability)
+    .option(...TERMS_OPTIONS.readiness)
+    .option(...TERMS_OPTIONS.participants)
+    .option(...TERMS_OPTIONS.failover)
+    .option(...TERMS_OPTIONS.cancellers)
     .action(async (workflow, args, options) => (await runs()).start(workflow, args, options));
   client('result', 'Wait for a run to end, and print its result', 'wrun_01JEXAMPLE')
     .argument('<run>', 'the id of the run', runId)
@@ -139,7 +156,12 @@ export function createProgram(): Command<[], CommonOptions> {
   client('cancel', 'Cancel a run', 'wrun_01JEXAMPLE --reason "Ordered twice"')
     .argument('<run>', 'the id of the run', runId)
     .option('--reason <text>', 'recorded in the journal')
-    .action(async (run, options) => (await runs()).cancel(run, options));
+    .option(KEY_OPTION[0], 'sign with a key that the run names, and not as this party')
+    .action(async (run, options) =>
+      options.key === undefined
+        ? (await runs()).cancel(run, options)
+        : (await import('./commands/approvals.ts')).cancelWithKey(run, options),
+    );
 
   client(
     'export',
@@ -155,6 +177,7 @@ export function createProgram(): Command<[], CommonOptions> {
     .option('--signer <key>', 'the public key, in hex, that must have signed the run')
     .action(async (file, options) => (await evidence()).verify(file, options));
 
+  declarePartyCommands(grammar);
   declareIndexerCommands(grammar);
   declareGatewayCommands(grammar);
   declareWakeCommands(grammar);

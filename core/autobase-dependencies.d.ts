@@ -17,12 +17,17 @@ declare module 'autobase' {
     readonly indexers: { key: Uint8Array }[];
     /** Those that were added as indexers, and have written nothing yet. */
     readonly pendingIndexers: Uint8Array[];
+    /** Null only for a writer that has never been added. */
+    get(key: Uint8Array): Promise<object | null>;
   }
 
   export interface Host {
     readonly key: Uint8Array;
     readonly system: System;
     addWriter(key: Uint8Array, options: { indexer: true }): Promise<void>;
+    /** Throws for the last indexer, of which `removeable` says no. */
+    removeWriter(key: Uint8Array): Promise<void>;
+    removeable(key: Uint8Array): boolean;
   }
 
   export interface Handlers {

@@ -174,6 +174,8 @@ declare module 'sodium-native' {
     crypto_box_seed_keypair(publicKey: Bytes, secretKey: Bytes, seed: Bytes): void;
     crypto_box_seal(ciphertext: Bytes, message: Bytes, publicKey: Bytes): void;
     crypto_box_seal_open(message: Bytes, ciphertext: Bytes, publicKey: Bytes, secretKey: Bytes): boolean;
+    crypto_sign_ed25519_pk_to_curve25519(boxKey: Bytes, signingKey: Bytes): void;
+    crypto_sign_ed25519_sk_to_curve25519(boxKey: Bytes, signingKey: Bytes): void;
     randombytes_buf(target: Bytes): void;
   };
   export default sodium;

@@ -19,7 +19,7 @@ import type { Lot } from '../../core/protocol/custody/lot.ts';
 import { tenureOf } from '../../core/protocol/epoch.ts';
 import { CONTRACT } from '../../core/protocol/hash.ts';
 import { coreKeyOf, signHead } from '../../core/protocol/head.ts';
-import { signManifest } from '../../core/protocol/manifest.ts';
+import { type Policy, signManifest } from '../../core/protocol/manifest.ts';
 import { isPageFull } from '../../core/protocol/page.ts';
 import { keyPairFromSeed } from '../../core/protocol/signature.ts';
 import { TreeHasher } from '../../core/protocol/tree.ts';
@@ -122,23 +122,25 @@ async function addRun(
 ): Promise<Lot> {
   const { keyPair } = circle;
   const writer = keyPairFromSeed(randomBytes(32));
-  const alone = { quorum: 1, cosigners: [keyPair.publicKey], signers: [keyPair.publicKey] };
-  const policy = {
+  const policy: Policy = {
     ack: { type: 'survivable' },
     availability: 'best-effort',
     readiness: 'declaration',
     faultyWitnesses: 0,
     liveness,
-    checkpoint: alone,
-    amendment: alone,
+    checkpoint: { quorum: 1, cosigners: [keyPair.publicKey] },
+    cancellers: [],
+    amendmentQuorum: 1,
     retentionMs: null,
-  } as const;
+  };
   const signed = signManifest(
     {
       runId: `wrun_${randomUUID()}`,
       genesisKey: coreKeyOf(writer.publicKey),
       term: 0,
       circle: circle.id,
+      party: 'main',
+      participants: ['main'],
       failover: [],
       policy,
     },
@@ -147,7 +149,6 @@ async function addRun(
       contract: CONTRACT,
       specVersion: 0,
       workflow: '',
-      participants: [],
       stepOwners: [],
       code: { type: 'app', deployment: '' },
       vm: 'node',
@@ -170,7 +171,7 @@ async function addRun(
     const head = signHead({ length: tree.length, treeHash: tree.hash() }, writer);
     const pages = [{ page: { head, blocks: page }, warrant: null }];
     const shipment = {
-      credentials: { signed, last: null, keyring },
+      credentials: { signed, last: null, amended: null, keyring },
       pages,
       ending: null,
       timerNote: null,

@@ -45,7 +45,7 @@ function runOf(author: Author, number: number): WrittenRun {
       { type: 'step.begin', id: stepId, attempt: 1, owner: `msg_${id}`, ack: null },
     );
     atMs += Math.round(20 + 400 * Math.random() ** 4);
-    before = { type: 'step.end', id: stepId, output: run.seal(VALUE), signedBy: null };
+    before = { type: 'step.end', id: stepId, output: run.seal(VALUE), act: null };
   }
   if (number % 50 === 1)
     return run.write(atMs, before, {

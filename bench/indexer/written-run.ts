@@ -15,7 +15,7 @@ import type { CertifiedSuccession, Succession } from '../../core/protocol/epoch.
 import { CONTRACT } from '../../core/protocol/hash.ts';
 import { coreKeyOf, signHead } from '../../core/protocol/head.ts';
 import { LIVENESS_PROFILES } from '../../core/protocol/liveness.ts';
-import { type AckLevel, type SignedHeader, signManifest } from '../../core/protocol/manifest.ts';
+import { type AckLevel, type SignedHeader, type Policy, signManifest } from '../../core/protocol/manifest.ts';
 import type { Page } from '../../core/protocol/page.ts';
 import type { KeyPair } from '../../core/protocol/signature.ts';
 import { TreeHasher } from '../../core/protocol/tree.ts';
@@ -85,19 +85,29 @@ export class WrittenRun {
     this.#author = author;
     this.journal = this.#coreOf(journalSigner);
     const alone = [author.executor.publicKey];
-    const policy = {
+    const policy: Policy = {
       ack: ack ?? ({ type: 'survivable' } as const),
       faultyWitnesses: 0,
       availability: 'best-effort',
       liveness: LIVENESS_PROFILES.lan,
       readiness: 'declaration',
       checkpoint: { cosigners: alone, quorum: 1 },
-      amendment: { signers: alone, quorum: 1 },
+      cancellers: [],
+      amendmentQuorum: 1,
       retentionMs: null,
-    } as const;
+    };
     const genesisKey = coreKeyOf(this.journal.writer.publicKey);
     const manifest = signManifest(
-      { runId, genesisKey, term: 1, circle: author.circle, failover: [], policy },
+      {
+        runId,
+        genesisKey,
+        term: 1,
+        circle: author.circle,
+        party: 'main',
+        participants: ['main'],
+        failover: [],
+        policy,
+      },
       {
         salt: randomBytes(16),
         contract: CONTRACT,
@@ -105,7 +115,6 @@ export class WrittenRun {
         workflow: `workflow//./app//${workflow}`,
         code: { type: 'app', deployment: 'app' },
         vm: 'node',
-        participants: alone,
         stepOwners: [],
       },
       author.executor,
@@ -202,17 +211,22 @@ export class WrittenRun {
       ({ head }) => head.signer,
     );
     return {
-      credentials: { ...openDossier({ ...run, keyring: keyholder.wrap(this.keys, id, executor) }), tracks },
+      credentials: {
+        ...openDossier({ ...run, amended: null, keyring: keyholder.wrap(this.keys, id, executor) }),
+        tracks,
+      },
       pages,
     };
   }
 
   /** Files it as an indexer does once all of it is durable. */
-  async fileIn(archive: Archive): Promise<void> {
+  async fileIn(...archives: Archive[]): Promise<void> {
     const { credentials, pages } = this.shipment();
-    for (const page of [...this.#closed, ...pages.map((each) => each.page)]) await archive.copies.add(page);
-    for (const certified of this.past) archive.keepClosedEpoch(certified, true);
-    await archive.update(this.runId, (_, save) => save(credentials));
+    for (const archive of archives) {
+      for (const page of [...this.#closed, ...pages.map((each) => each.page)]) await archive.copies.add(page);
+      for (const certified of this.past) archive.keepClosedEpoch(certified, true);
+      await archive.update(this.runId, (_, save) => save(credentials));
+    }
   }
 
   get #keys(): ReturnType<typeof newEpochKeys> {

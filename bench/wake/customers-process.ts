@@ -73,7 +73,7 @@ async function openCustomer(
     clock: systemClock,
     log: node.log,
   };
-  const roster = firstRoster(keyPair, 'executor', null);
+  const roster = firstRoster(keyPair, { name: 'executor', party: 'main' }, null);
   const circle = await Circle.open(parts, roster);
   const vendors = new Vendors(node, circle, await Engagements.open(circle), 'private');
   const [horizons, tallies] = [

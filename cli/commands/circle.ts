@@ -8,16 +8,17 @@ const counted = (count: number, one: string, many: string): string => `${count} 
 
 export async function status(options: ClientOptions): Promise<void> {
   const seen = await new Client(options).call<CircleStatus & { short?: TierReport[] }>('/v1/status');
-  const rows = seen.members.map(({ name, role, key, reachable, ready }) => [
+  const rows = seen.members.map(({ name, role, party, key, reachable, ready, change }) => [
     name,
     role,
+    party,
     key.slice(0, 16),
-    ready ? 'ready' : reachable ? 'not ready' : 'unreachable',
+    (ready ? 'ready' : reachable ? 'not ready' : 'unreachable') + (change ? `, ${change}` : ''),
   ]);
   print(options, seen, () => [
     `Circle ${seen.circle.slice(0, 16)}, as ${seen.self} sees it:`,
     '',
-    ...table([['NAME', 'ROLE', 'KEY', 'STATE'], ...rows]),
+    ...table([['NAME', 'ROLE', 'PARTY', 'KEY', 'STATE'], ...rows]),
     '',
     ...verdictOn(seen),
     ...(seen.short ?? []).flatMap(shortfallLines),

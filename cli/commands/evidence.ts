@@ -1,6 +1,8 @@
 import { stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
+import { mapReferences, REDACTED } from '../../core/engine/personal-reference.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
+import { describeSigned } from '../../core/protocol/acts/signers.ts';
 import { fromHex } from '../../core/protocol/bytes.ts';
 import { Client, type ClientOptions, runPath } from '../client.ts';
 import { type CommonOptions, print, table } from '../output.ts';
@@ -34,7 +36,9 @@ export async function verify(file: string, options: CommonOptions & { signer?: s
     file,
     options.signer === undefined ? undefined : fromHex(options.signer),
   );
-  const result = output && (await import('../../core/engine/json-values.ts')).showAsJson(output);
+  const shown = output && (await import('../../core/engine/json-values.ts')).showAsJson(output);
+  // No export has the key of a data subject.
+  const result = mapReferences(shown, () => REDACTED);
   print(options, { valid: true, ...verified, result }, () => [
     `${file} is intact${verified.authorityBroken ? ', but has a break in authority' : ''}.`,
     ...table([
@@ -48,6 +52,10 @@ export async function verify(file: string, options: CommonOptions & { signer?: s
           ? `${executor}, by adoption into circle ${circle.slice(0, 16)}. No witness vouches that the epoch before ended there`
           : `${executor}, by ${basis}`,
       ]),
+      ...(verified.participants.join() === verified.party
+        ? []
+        : [['Parties', `${verified.participants.join(', ')}; started by ${verified.party}`]]),
+      ...verified.assents.map((each) => [`Entry ${each.entry}`, describeSigned(each)]),
       ['Transcript', verified.transcriptHash],
       [
         'Checked',

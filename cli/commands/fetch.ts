@@ -3,7 +3,6 @@ import { dirname, resolve } from 'node:path';
 import { contractsCalled } from '../../core/coordination/custody/contracts.ts';
 import { subjectOf } from '../../core/coordination/custody/documents.ts';
 import { type Held, pullLot, recover } from '../../core/coordination/custody/recovery.ts';
-import { recoveryKeysOf } from '../../core/keys/recovery.ts';
 import { dataPath } from '../../core/node/data-directory.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { createLog } from '../../core/node/node.ts';
@@ -24,12 +23,12 @@ export async function fetchHeld(
       'FILE_UNWRITABLE',
       `Cannot write ${given}: ${existsSync(path) ? 'it exists' : 'its folder does not exist'}.`,
     );
-  const { circle, keyholder } =
+  const { circle, keyPair } =
     options.recoveryKeys === undefined
       ? (await executorIn(dataPath(options.data, process.env))).recovery
       : await readRecoveryKeys(options.recoveryKeys);
   const { network, log_level } = await configFor(options);
-  const as = { circle, keyPair: recoveryKeysOf(keyholder), log: createLog('custody', log_level) };
+  const as = { circle, keyPair, log: createLog('custody', log_level) };
   const subject = await recover(await addressOf(origin, options.ca, network), as, async (recovery) => {
     const contract = contractsCalled(name, recovery.held).at(-1) as Held;
     await pullLot(recovery, contract, path);

@@ -2,13 +2,18 @@ import { createReadStream } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { Circle } from '../../core/coordination/circle.ts';
 import { contractsCalled } from '../../core/coordination/custody/contracts.ts';
-import { type Held, pullCircle, recover, type Recovery } from '../../core/coordination/custody/recovery.ts';
+import {
+  type Held,
+  pullCircle,
+  pullSubjects,
+  recover,
+  type Recovery,
+} from '../../core/coordination/custody/recovery.ts';
 import { buildInto, unpack } from '../../core/journal/backup/directory.ts';
 import { BACKUP_MAGIC, CHUNK_BYTES, unframed } from '../../core/journal/backup/format.ts';
 import { Store } from '../../core/journal/store.ts';
 import { KEY_BYTES, randomBytes } from '../../core/keys/cipher.ts';
 import { founding } from '../../core/keys/membership.ts';
-import { recoveryKeysOf } from '../../core/keys/recovery.ts';
 import { dataPath } from '../../core/node/data-directory.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { createLog, type Node, openNode } from '../../core/node/node.ts';
@@ -88,7 +93,7 @@ async function foundAnew(
   const address = await addressOf(url, options.ca, config.network);
   const as = {
     circle: keys.circle,
-    keyPair: recoveryKeysOf(keys.keyholder),
+    keyPair: keys.keyPair,
     log: createLog('restore', config.log_level),
   };
   const done = await buildInto(data, (stage) =>
@@ -124,7 +129,7 @@ async function adoptFrom(
   recovery: Recovery,
   contract: Held,
   stage: string,
-  { keyholder, bootstrap, liveness }: RecoveryKeys,
+  { keyPair, keyholder, rotations, party, partySecret, bootstrap, liveness }: RecoveryKeys,
   config: Config,
 ): Promise<Adopted & { circle: string; heldUntil: string }> {
   const name = config.name ?? 'executor';
@@ -134,7 +139,7 @@ async function adoptFrom(
   }
   const keys = await keysIn(stage);
   const signer = keyPairFromSeed(randomBytes(KEY_BYTES));
-  const adopter = { founder: keys.keyPair, name, recovery: recoveryKeysOf(keyholder), signer };
+  const adopter = { founder: keys.keyPair, name, party, recovery: keyPair, signer };
   const first = adoptingRoster((recovery.rosters.at(-1) as CertifiedRoster).roster, adopter);
 
   const lost = await withNode(async (node) => {
@@ -143,10 +148,20 @@ async function adoptFrom(
     return pullCircle(recovery, contract, node, store);
   });
   // The runs' keys are wrapped to the old secret, and their hook tokens hashed with it.
-  const membership = { ...founding(keys, { name, bootstrap, liveness }), keyholder };
+  const membership = {
+    ...founding(keys, { name, party, bootstrap, liveness }),
+    keyholder,
+    rotations,
+    partySecret,
+  };
   const { adoptRuns } = await import('../../roles/executor/adoption.ts');
   const adopted = await withNode((node) =>
-    adoptRuns(node, config, { membership, signer, release: contract.fixtures.release }),
+    adoptRuns(node, config, {
+      membership,
+      signer,
+      releases: contract.fixtures.releases,
+      pullSubjects: (into) => pullSubjects(recovery, contract, into),
+    }),
   );
   await saveEnrolled(stage, { keys, membership });
   const heldUntil = new Date(Math.min(contract.takenAtMs, Date.now())).toISOString();

@@ -1,6 +1,7 @@
 import { ulid } from 'ulid';
 import { codeOf, FreeholdError } from '../../core/node/errors.ts';
 import { MAX_JSON_BYTES, parseJson, readText } from '../../core/node/user-text.ts';
+import { describeSigned } from '../../core/protocol/acts/signers.ts';
 import type { RunLine, RunReport, RunResult } from '../../roles/executor/api/reports.ts';
 import { Client, type ClientOptions, RESTART_PATIENCE_MS, runPath } from '../client.ts';
 import { brief, jsonLines, print, table } from '../output.ts';
@@ -8,7 +9,11 @@ import { brief, jsonLines, print, table } from '../output.ts';
 const POLL_MS = 30_000;
 const MAX_SHOWN_STEPS = 40;
 
-async function jsonArgument(given: string, name: string): Promise<unknown> {
+export type TermsOptions = Partial<
+  Record<'ack' | 'availability' | 'readiness' | 'participants' | 'failover' | 'cancellers', string>
+>;
+
+export async function jsonArgument(given: string, name: string): Promise<unknown> {
   if (given.startsWith('@'))
     return parseJson(
       await readText(given.slice(1), MAX_JSON_BYTES),
@@ -40,14 +45,25 @@ function withDoubt(thrown: unknown, client: Client, doubt: string): FreeholdErro
 export async function start(
   workflow: string,
   given: string[],
-  options: ClientOptions & { ack?: string; availability?: string },
+  options: ClientOptions & TermsOptions,
 ): Promise<void> {
+  const { ack, availability, readiness, participants, failover, cancellers } = options;
   const args = await Promise.all(given.map((text, i) => jsonArgument(text, `Argument ${i + 1}`)));
   const runId = `wrun_${ulid()}`;
   const client = new Client(options);
   await client
     .call('/v1/runs', {
-      body: withinLimit({ workflow, args, runId, ack: options.ack, availability: options.availability }),
+      body: withinLimit({
+        workflow,
+        args,
+        runId,
+        ack,
+        availability,
+        readiness,
+        participants,
+        failover,
+        cancellers,
+      }),
     })
     .catch((error: unknown) => {
       // The id is new, so a conflict means that an earlier send went through and only its answer was lost.
@@ -138,6 +154,10 @@ export async function inspect(runId: string, options: ClientOptions): Promise<vo
       ...run.successions.map(({ epoch, executor, basis }) => [`Epoch ${epoch}`, `${executor}, by ${basis}`]),
       ...(run.halted ? [['Halted', `at entry ${run.halted.position}. ${run.halted.reason}`]] : []),
       ['Durability', `${run.ack}, ${run.availability}`],
+      ...(run.participants.join() === run.party
+        ? []
+        : [['Parties', `${run.participants.join(', ')}; started by ${run.party}`]]),
+      ...(run.failover.length > 0 ? [['Failover', run.failover.join(', ')]] : []),
       ['Deployment', run.deploymentId],
       ['Journal', `${run.entries} entries, transcript ${run.transcriptHash.slice(0, 16)}`],
       run.expired ? ['Payloads', 'destroyed'] : ['Arguments', brief(run.input)],
@@ -146,11 +166,16 @@ export async function inspect(runId: string, options: ClientOptions): Promise<vo
       ...Object.entries(run.attributes).map(([key, value]) => ['Attribute', `${key} = ${value}`]),
       ...run.sleeps.map(({ until }) => ['Sleeping', `until ${until}`]),
       ...run.hooks.map(({ token, webhook }) => [webhook ? 'Webhook' : 'Hook', token]),
+      ...run.approvals.map(({ id, quorum, grantedTo, deadline }) => [
+        'Approval',
+        `${id.slice(0, 16)}, ${quorum} of ${grantedTo.length}${deadline ? `, by ${deadline}` : ''}`,
+      ]),
+      ...run.assents.slice(-MAX_SHOWN_STEPS).map((each) => ['Signed', describeSigned(each)]),
       ...run.streams.map(({ name, closed }) => ['Stream', closed ? `${name} (closed)` : name]),
     ]);
-    const rows = steps.map(({ name, status, attempt, durationMs, error }) => [
+    const rows = steps.map(({ name, status, attempt, durationMs, error, awaits }) => [
       name,
-      status,
+      awaits ? `with ${awaits}` : status,
       String(attempt),
       durationMs === null ? '' : `${durationMs} ms`,
       error ? brief(error) : '',

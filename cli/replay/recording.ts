@@ -96,7 +96,7 @@ async function historyIn(reader: ExportReader): Promise<{ history: History; open
     },
     opener: {
       runId: header.runId,
-      keys: epochs.map(({ structure, payloads }) => ({ structure, payloads, writer: null })),
+      keys: epochs.map(({ structure, payloads }) => ({ structure, payloads, writer: null, generation: 0 })),
       isErased: false,
       blob: (infohash) => Promise.resolve(blobs.get(toHex(infohash)) as Uint8Array),
       inflate: (serialised) => plainBytes(serialised, { maxOutputLength: MAX_INFLATED_BYTES }),

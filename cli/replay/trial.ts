@@ -11,7 +11,6 @@ import type { Handler } from '../../core/node/rpc.ts';
 import type { Entry } from '../../core/protocol/entry.ts';
 import { Rehearsals } from '../../roles/executor/gate/rehearsals.ts';
 import type { Divergence } from '../../roles/executor/gate/verdict.ts';
-import { HAS_QUICKJS } from '../../roles/executor/runs/genesis.ts';
 import type { Recording } from './recording.ts';
 
 /** Each costs a replay of all before it. Of a longer run, so many are tried at either end. */
@@ -80,7 +79,7 @@ export class Trial {
       get: (infohash) => opener.blob(infohash),
       put: noEffects,
     });
-    const vm = HAS_QUICKJS ? manifest.body.vm : 'node';
+    const { vm } = manifest.body;
     // A commitment's calls end where the next begins, or with the journal.
     const ends = starts
       .map((_, at) => starts[at + 1] ?? entries.length)

@@ -12,6 +12,7 @@ import {
   type CertifiedRoster,
   finalityQuorum,
   type Member,
+  memberOf,
   type Role,
   type Roster,
   rosterChain,
@@ -124,6 +125,11 @@ export class Circle extends EventEmitter<{ change: [] }> {
     return [...this.#members].filter(([, { role }]) => role !== 'indexer').map(([id]) => id);
   }
 
+  /** Whether this node has been removed. */
+  get isFormer(): boolean {
+    return this.#rosters.at(-1)?.roster.former.some(({ key }) => toHex(key) === this.self) ?? false;
+  }
+
   get hasQuorum(): boolean {
     const { witnesses } = this;
     const reached = witnesses.filter((witness) => this.isConnected(witness)).length;
@@ -132,6 +138,12 @@ export class Circle extends EventEmitter<{ change: [] }> {
 
   member(peer: PeerId): Member | undefined {
     return this.#members.get(peer);
+  }
+
+  /** Also of a member that has been removed. */
+  nameOf(key: Uint8Array): string {
+    const known = this.#rosters.flatMap(({ roster }) => memberOf(roster, key) ?? []);
+    return known.at(-1)?.name ?? toHex(key);
   }
 
   membersIn(role?: Role): PeerId[] {

@@ -35,9 +35,8 @@ export interface Custodians {
 export interface DispatchOptions {
   credentials: Credentials;
   wantsVote: boolean;
-  /** Whether standbys are sent it too. Otherwise they follow the witnesses in their own time. */
-  reachesStandbys?: boolean;
-  reachesCustodians?: boolean;
+  /** Who is sent it beside the witnesses. The others follow those in their own time. */
+  reach?(credentials: Credentials): { standbys: boolean; custodians: boolean };
   custodians?: Custodians | undefined;
   /** Sees every member's receipt but `behind`, with the number of blocks on offer. */
   onReceipt?(receipt: Receipt, from: PeerId, blocks: number): void;
@@ -125,13 +124,14 @@ export class Dispatch {
   send(): void {
     const circle = this.#circle;
     if (this.#closedBy || circle.isClosed) return;
-    const { reachesStandbys, reachesCustodians, custodians } = this.#options;
+    const { custodians } = this.#options;
+    const reach = this.#options.reach?.(this.#credentials);
     const countsReplicas = this.#waiters.some(({ holders }) => holders !== 'threshold');
     const targets = [
-      ...(reachesStandbys || countsReplicas
+      ...(reach?.standbys || countsReplicas
         ? circle.holders.filter((peer) => peer !== circle.self)
         : circle.witnesses),
-      ...(reachesCustodians || countsReplicas ? (custodians?.peers ?? []) : []),
+      ...(reach?.custodians || countsReplicas ? (custodians?.peers ?? []) : []),
     ];
     for (const peer of targets) {
       const destination = this.#destinations.get(peer) ?? { lengths: new Map(), isBusy: false };

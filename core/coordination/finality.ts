@@ -1,5 +1,5 @@
 // An executor's dealings with the Autobase, which only witnesses write and read.
-import { FreeholdError } from '../node/errors.ts';
+import { ERRORS, FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import { fromHex, sameBytes, toHex } from '../protocol/bytes.ts';
 import { encode, sorted } from '../protocol/codec.ts';
@@ -11,26 +11,37 @@ import type { Endorsement } from '../protocol/signature.ts';
 import type { Circle } from './circle.ts';
 import { noQuorum } from './poll.ts';
 import { acknowledgmentOf, type Outgoing } from './dispatch.ts';
-import type { Answer } from './messages.ts';
+import type { Answer, Request } from './messages.ts';
 
 /** Longer than a witness waits for finality, so that a busy one is not given the same event twice. */
 const PROPOSAL_DEADLINE_MS = 12_000;
 
-/** Has one witness append the event, and the next if that one fails. An event that lands twice does no harm. */
-export async function propose(
+/** Has one witness append an event, and the next if that one fails. An event that lands twice does no harm. */
+export async function askAnyWitness<M extends 'propose' | 'petition' | 'move'>(
   circle: Circle,
-  event: CoordinationEvent,
+  method: M,
+  request: Request<M>,
   first?: PeerId,
-): Promise<Answer<'propose'>> {
+): Promise<Answer<M>> {
   const connected = circle.witnesses.filter((witness) => circle.isConnected(witness));
   for (const witness of connected.sort((a, b) => Number(b === first) - Number(a === first))) {
-    const answer = await circle
-      .ask(witness, 'propose', event, { deadlineMs: PROPOSAL_DEADLINE_MS })
-      .catch((error: unknown) => circle.note('Proposing an event', error));
-    if (answer) return answer;
+    try {
+      return await circle.ask(witness, method, request, { deadlineMs: PROPOSAL_DEADLINE_MS });
+    } catch (error) {
+      // The reducer's refusal would be the same at any other.
+      const { code } = FreeholdError.from(error);
+      if (method !== 'propose' && ERRORS[code].status < 500) throw error;
+      circle.note('Proposing an event', error);
+    }
   }
   throw noQuorum(0, finalityQuorum(circle.witnesses.length));
 }
+
+export const propose = (
+  circle: Circle,
+  event: CoordinationEvent,
+  first?: PeerId,
+): Promise<Answer<'propose'>> => askAnyWitness(circle, 'propose', event, first);
 
 /** The run's last succession as of `position` or later, if a quorum of witnesses sign the same one as final. */
 export async function finalSuccession(

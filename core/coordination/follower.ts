@@ -17,7 +17,8 @@ export interface Following {
   /** Throws to be shown the run again later. */
   onRun(dossier: Dossier, from: PeerId): Promise<void>;
   onRelease(release: Release, from: PeerId): Promise<void>;
-  releasedAtMs(): number;
+  /** The latest release that is here, for each party. */
+  released(): Pick<Release, 'party' | 'atMs'>[];
 }
 
 /** Reads each witness's feed of changed runs. Standbys keep up by it, and witnesses make good what they missed. */
@@ -44,17 +45,19 @@ export class Follower {
     const followAll = (): void => {
       for (const witness of circle.witnesses.filter((peer) => !followed.has(peer))) {
         followed.add(witness);
-        const ifConnected = (task: () => Promise<unknown>) => async (): Promise<unknown> =>
-          circle.isConnected(witness) && task();
-        circle.repeat(
+        const untilRemoved = (task: () => Promise<unknown>) => async (): Promise<boolean> => {
+          if (circle.member(witness) && circle.isConnected(witness)) await task();
+          return !circle.member(witness);
+        };
+        circle.repeatUntilDone(
           'Following a witness',
           pauseMs,
-          ifConnected(() => this.pull(witness)),
+          untilRemoved(() => this.pull(witness)),
         );
-        circle.repeat(
+        circle.repeatUntilDone(
           'Making good arrears',
           ARREARS_PAUSE_MS,
-          ifConnected(() => this.settleArrears(witness)),
+          untilRemoved(() => this.settleArrears(witness)),
         );
       }
     };
@@ -112,7 +115,7 @@ export class Follower {
     for (let hasMore = true; hasMore;) {
       const page = await circle.ask(witness, 'feed', {
         cursor,
-        releasedAtMs: this.#following.releasedAtMs(),
+        released: this.#following.released(),
       });
       await atMost(RUNS_AT_ONCE, page.dossiers, async (dossier) => {
         if (!(await this.show(dossier, witness)))
@@ -120,7 +123,7 @@ export class Follower {
       });
       const hasMoved = page.cursor.place.change !== cursor?.place.change;
       if (hasMoved) this.#cursors.put(witness, page.cursor);
-      if (page.release) await this.#following.onRelease(page.release, witness);
+      for (const release of page.releases) await this.#following.onRelease(release, witness);
       cursor = page.cursor;
       hasMore = page.hasMore && hasMoved;
     }

@@ -14,6 +14,8 @@ import type { Seat } from './seat.ts';
 export interface Host extends Pick<Seat, 'circle' | 'vendors' | 'contracts' | 'blobs'> {
   ownRuns: OwnRuns;
   secret: ReaderSecret;
+  /** The same for each later generation. */
+  rotations: () => Uint8Array[];
 }
 
 export type GuestSeat = Pick<

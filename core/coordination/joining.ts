@@ -4,21 +4,35 @@ import { codeOf, FreeholdError, messageOf } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import { sameBytes, toHex } from '../protocol/bytes.ts';
 import { enrol, type Enrolment } from '../protocol/enrolment.ts';
-import { type CertifiedRoster, ROSTER, type Roster } from '../protocol/roster.ts';
+import {
+  type CertifiedRoster,
+  foundingRoster,
+  type Member,
+  ROSTER,
+  type Roster,
+} from '../protocol/roster.ts';
 import type { KeyPair } from '../protocol/signature.ts';
 import type { Circle } from './circle.ts';
 
 const RETRY_MS = 100;
 const REPORT_EVERY_MS = 10_000;
 
-export function firstRoster(keyPair: KeyPair, name: string, recovery: Uint8Array | null): CertifiedRoster {
-  const founder = keyPair.publicKey;
-  const members = [{ key: founder, name, role: 'executor' as const, writer: null, invite: null }];
+export function firstRoster(
+  keyPair: KeyPair,
+  as: Pick<Member, 'name' | 'party'>,
+  recovery: Uint8Array | null,
+): CertifiedRoster {
   return signedAlone(
-    { founder, version: 0, members, base: null, newcomer: null, recovery, adoption: null },
+    foundingRoster({ key: keyPair.publicKey, name: as.name, party: as.party }, recovery),
     keyPair,
   );
 }
+
+export const removedFromCircle = (): FreeholdError =>
+  new FreeholdError(
+    'NOT_A_MEMBER',
+    'This node has been removed from its circle. To return, join from a new directory.',
+  );
 
 function signedAlone(roster: Roster, keyPair: KeyPair): CertifiedRoster {
   return { roster, signatures: [{ signer: keyPair.publicKey, signature: ROSTER.sign(roster, keyPair) }] };
@@ -57,6 +71,7 @@ export async function untilEnrolled(circle: Circle, enrolment: Enrolment | undef
   let reportAtMs = circle.clock.monotonicMs() + REPORT_EVERY_MS;
   while (!circle.member(circle.self)) {
     if (circle.isClosed) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
+    if (circle.isFormer) throw removedFromCircle();
     const admitters = circle.witnesses.length > 0 ? circle.witnesses : circle.membersIn();
     const reached = admitters.filter((peer) => circle.isConnected(peer));
     const asked = reached[Math.floor(circle.clock.random() * reached.length)];

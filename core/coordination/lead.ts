@@ -4,6 +4,7 @@ import type { PeerId } from '../node/peers.ts';
 import { Rounds } from '../node/rounds.ts';
 import { sameBytes, toHex } from '../protocol/bytes.ts';
 import {
+  charterIn,
   type Credentials,
   type Dossier,
   ENDING,
@@ -51,12 +52,17 @@ export class Lead {
       if (receipt.reason === 'conflict') parts.onAmnesia();
       parts.onRefusal(receipt.dossier, from);
     };
-    const { ack, availability } = credentials.signed.header.policy;
     this.#dispatch = new Dispatch(circle, {
       credentials,
       wantsVote: true,
-      reachesStandbys: ack.type === 'replicas' || availability === 'mutual-stake',
-      reachesCustodians: ack.type === 'replicas' || availability === 'contracted',
+      reach(of) {
+        const { ack, availability } = charterIn(of).policy;
+        const isCounted = ack.type === 'replicas';
+        return {
+          standbys: isCounted || availability === 'mutual-stake',
+          custodians: isCounted || availability === 'contracted',
+        };
+      },
       custodians: parts.custodians,
       onReceipt,
     });
@@ -98,6 +104,10 @@ export class Lead {
 
   rekeyed(keyring: Credentials['keyring']): void {
     this.#dispatch.amend({ credentials: { ...this.#dispatch.credentials, keyring } });
+  }
+
+  amended(amended: Credentials['amended']): void {
+    this.#dispatch.amend({ credentials: { ...this.#dispatch.credentials, amended } });
   }
 
   /** Resolves once all that has been stored is durable at this level. It waits out any loss of quorum. */

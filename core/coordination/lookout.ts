@@ -10,7 +10,7 @@ import { finalityQuorum } from '../protocol/roster.ts';
 import type { Endorsement } from '../protocol/signature.ts';
 import type { Circle } from './circle.ts';
 import type { Follower } from './follower.ts';
-import type { Takeovers } from './takeovers.ts';
+import { DISMISSAL, type Takeovers } from './takeovers.ts';
 
 const ANSWER_MARGIN_MS = 5000;
 
@@ -37,13 +37,18 @@ export function keepLookout(parts: LookoutParts): void {
   const watchAll = (): void => {
     for (const executor of circle.membersIn('executor').filter((peer) => !watched.has(peer))) {
       watched.add(executor);
-      circle.repeat('Watching an executor', liveness.graceMs, () => watch(parts, executor));
+      circle.repeatUntilDone('Watching an executor', liveness.graceMs, async () => {
+        if (circle.member(executor)) await watch(parts, executor);
+        return !circle.member(executor);
+      });
     }
   };
   if (readiness.watchesUnasked) {
     circle.on('change', watchAll);
     watchAll();
   }
+
+  circle.repeat('Taking over from removed executors', liveness.windowMs, () => succeedTheRemoved(parts));
 
   const note = (error: unknown): void => circle.note('Following up an overdue timer', error);
   circle.serve('overdue', (challenge) => {
@@ -58,6 +63,15 @@ export function keepLookout(parts: LookoutParts): void {
     }
     return {};
   });
+}
+
+async function succeedTheRemoved({ circle, archive, takeovers }: LookoutParts): Promise<void> {
+  for (const { key } of circle.roster.former.filter(({ role }) => role === 'executor')) {
+    for await (const { runId } of archive.unfinishedOf(key)) {
+      const dossier = await archive.get(runId);
+      if (dossier) void takeovers.inTurn(dossier, DISMISSAL);
+    }
+  }
 }
 
 /** Each witness reports for itself, so it is the report that completes a majority that finds one. */
@@ -113,7 +127,7 @@ async function watch(
   await pause(circle.clock, liveness.cooldownMs);
 }
 
-async function timeoutCertificate(circle: Circle, challenge: Challenge): Promise<Basis | undefined> {
+export async function timeoutCertificate(circle: Circle, challenge: Challenge): Promise<Basis | undefined> {
   const attestations: Endorsement[] = [];
   const counts = (signature: Uint8Array | null, witness: PeerId): boolean => {
     const signer = fromHex(witness);

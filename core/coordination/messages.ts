@@ -1,6 +1,9 @@
 // Every call between the members of a circle: who may make it, what it carries, and what comes back.
 // Each is safe to repeat.
 import { MAX_SHARDS, shard } from '../journal/horizon/horizons.ts';
+import { act } from '../protocol/acts/act.ts';
+import { ballot } from '../protocol/acts/ballot.ts';
+import { petition } from '../protocol/acts/petition.ts';
 import { basis, challenge } from '../protocol/basis.ts';
 import {
   bool,
@@ -29,16 +32,21 @@ import { certifiedSuccession, succession } from '../protocol/epoch.ts';
 import { hash32 } from '../protocol/hash.ts';
 import { correlationId } from '../protocol/intent.ts';
 import { availability, runId } from '../protocol/manifest.ts';
+import { signedMotion } from '../protocol/motion.ts';
 import { page } from '../protocol/page.ts';
+import { question } from '../protocol/readiness.ts';
 import { certifiedCuts } from '../protocol/reducer.ts';
-import { type Role, rosterChain } from '../protocol/roster.ts';
+import { MAX_MEMBERS, partyName, type Role, rosterChain } from '../protocol/roster.ts';
 import { publicKey, signature } from '../protocol/signature.ts';
+import { SUBJECT_ID_BYTES, subjectKey } from '../protocol/subject-key.ts';
 import { cutFields } from '../protocol/tree.ts';
 import { service, tally } from '../protocol/wake-receipt.ts';
 import { auditResult, docketRequest, shortfall, testimony } from './custody/testimony.ts';
 
 export const MAX_PAGES_PER_SHIPMENT = 64;
 export const MAX_FEED_ITEMS = 256;
+export const ACTS_PER_PAGE = 32;
+export const ACTS_WAIT_MS = 5000;
 export const MAX_CLAIMS_PER_TOKEN = 32;
 export const MAX_SERVICES_REPORTED = 1024;
 const MAX_RELEASE_BYTES = 8 * 1024 * 1024;
@@ -71,9 +79,20 @@ export const receipt = union('receipt', {
 });
 export type Receipt = Infer<typeof receipt>;
 
-/** The bundle on which new runs start. Its description is sealed for the executors. */
-export const release = struct({ atMs: uint, infohash: hash32, sealed: bytes(MAX_RELEASE_BYTES) });
+/** The bundle on which a party's new runs start. Its description is sealed for that party's executors. */
+export const release = struct({
+  party: partyName,
+  atMs: uint,
+  infohash: hash32,
+  sealed: bytes(MAX_RELEASE_BYTES),
+});
 export type Release = Infer<typeof release>;
+export const releases = list(release, MAX_MEMBERS);
+
+export const subjectKeys = list(subjectKey, MAX_FEED_ITEMS);
+/** The caller hands over its own changes, and asks for the other's. */
+export const subjectSwap = struct({ mine: subjectKeys, after: uint });
+export const subjectPage = struct({ keys: subjectKeys, change: uint });
 
 /** One attempt of one hook to get a token. */
 export const claim = struct({ runId, hookId: correlationId, epoch: uint, attempt: fixed(16), atMs: uint });
@@ -101,7 +120,8 @@ export const CALLS = {
   // To any member.
   rosters: call('anyone', rosterChain, rosterChain),
   enrol: call('anyone', enrolment, nothing),
-  ping: call('member', nothing, struct({ isReady: bool })),
+  /** An executor also says the oldest generation under whose keys it may still write. */
+  ping: call('member', nothing, struct({ isReady: bool, generation: optional(uint) })),
   engagements: call('member', signedEngagements, signedEngagements),
   contracts: call('member', contractFiles, contractFiles),
   hold: call('executor', shipment, receipt),
@@ -113,12 +133,15 @@ export const CALLS = {
   look: call('member', runId, optional(dossier)),
   feed: call(
     'member',
-    struct({ cursor: optional(feedCursor), releasedAtMs: uint }),
+    struct({
+      cursor: optional(feedCursor),
+      released: list(struct({ party: partyName, atMs: uint }), MAX_MEMBERS),
+    }),
     struct({
       dossiers: list(dossier, MAX_FEED_ITEMS),
       cursor: feedCursor,
       hasMore: bool,
-      release: optional(release),
+      releases,
     }),
   ),
   challenge: call('executor', challenge, optional(signature)),
@@ -135,6 +158,23 @@ export const CALLS = {
     struct({ last: optional(struct({ succession, signature })), certified: certifiedCuts }),
   ),
   endorse: call('witness', uint, signature),
+  /** From a witness that has copied what it must before a leaver goes. */
+  caughtUp: call('witness', nothing, optional(signature)),
+  /** These two are answered once they are final, or with the reason for their refusal. */
+  move: call('member', signedMotion, nothing),
+  petition: call('executor', petition, nothing),
+  /** The acts that follow this many, each signed as final. It waits a while if there are none. */
+  acts: call('executor', uint, list(struct({ act, signature }), ACTS_PER_PAGE)),
+  /** Signed if the witness's own clock has passed the deadline. */
+  lapsed: call('executor', ballot, optional(signature)),
+  /** Has the witness fetch a blob that no journal names yet. */
+  keep: call('executor', hash32, nothing),
+  /** The readiness challenge, and the successor's answer to it. */
+  question: call('executor', struct({ credentials, succession }), question),
+  examine: call('executor', struct({ succession, answer: signature }), signature),
+  subjects: call('member', subjectSwap, subjectPage),
+  /** Every key of one subject, once `mine` are on disk. */
+  subject: call('executor', struct({ subject: fixed(SUBJECT_ID_BYTES), mine: subjectKeys }), subjectKeys),
   claim: call('executor', struct({ tokenHash: hash32, claim: optional(claim) }), claims),
   /** Without `attempt`, every claim of the hook. */
   release: call(

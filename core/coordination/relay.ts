@@ -12,7 +12,7 @@ const SILENCE_DEADLINE_MS = 10_000;
 export async function relay(
   circle: Circle,
   copies: Copies,
-  run: Pick<Dossier, 'signed' | 'last' | 'keyring' | 'ending'> & { tracks: Track[] },
+  run: Pick<Dossier, 'signed' | 'last' | 'keyring' | 'amended' | 'ending'> & { tracks: Track[] },
   wantsVote: boolean,
 ): Promise<void> {
   const giveUp = (): void =>

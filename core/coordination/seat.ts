@@ -21,13 +21,17 @@ import type { Role } from '../protocol/roster.ts';
 import { Circle } from './circle.ts';
 import type { CircleSettings } from './config.ts';
 import { Contracts } from './custody/contracts.ts';
-import { firstRoster, untilEnrolled } from './joining.ts';
+import { followGenerations } from './generations.ts';
+import { firstRoster, removedFromCircle, untilEnrolled } from './joining.ts';
 import { Engagements } from './vendors/engagements.ts';
 import { Vendors } from './vendors/vendors.ts';
+
+const PARTING_MS = 2000;
 
 /** What every member has, whatever its role. */
 export interface Seat {
   keys: NodeKeys;
+  /** Its `rotations` grow as rosters bring them, ahead of any other listener's turn. */
   membership: Membership;
   store: Store;
   blobs: BlobStore;
@@ -63,10 +67,11 @@ export async function takeSeat(
   node.onClose(() => shredder.close());
 
   const peers = stored ? await joinSwarm(node, keys, stored, settings) : solitude(toHex(keyPair.publicKey));
+  // That of the first roster, which only a founder makes.
   const recovery = membership.keyholder && recoveryKeysOf(membership.keyholder).publicKey;
   const circle = await Circle.open(
     { id: membership.circle, keyPair, peers, disk: store, clock: systemClock, log: node.log },
-    membership.enrolment ? undefined : firstRoster(keyPair, membership.name, recovery),
+    membership.enrolment ? undefined : firstRoster(keyPair, membership, recovery),
   );
   node.onClose(() => circle.close());
   const keepMembers = (): void => peers.keepConnected(circle.membersIn());
@@ -82,6 +87,8 @@ export async function takeSeat(
   collectBlobs(node, blobs, () => new BlobNames(store).all());
 
   await untilEnrolled(circle, membership.enrolment ?? undefined);
+  if (stored) followGenerations(node, circle, membership);
+  stopIfRemoved(node, circle);
   const vendors = new Vendors(node, circle, await Engagements.open(circle), settings.network);
   const liveness = LIVENESS_PROFILES[settings.liveness ?? membership.liveness];
   return {
@@ -97,6 +104,18 @@ export async function takeSeat(
     isInSwarm: stored !== undefined,
     liveness,
   };
+}
+
+/** Not at once: the others may still need its signature on the roster that leaves it out. */
+function stopIfRemoved(node: Node, circle: Circle): void {
+  const review = (): void => {
+    if (!circle.isFormer) return;
+    circle.off('change', review);
+    const { code, message } = removedFromCircle();
+    node.log.error({ code }, message);
+    circle.clock.after(PARTING_MS, () => void node.close());
+  };
+  circle.on('change', review);
 }
 
 function assertRole({ data }: Node, role: Role, stored: Membership | undefined): void {

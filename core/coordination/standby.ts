@@ -3,7 +3,7 @@ import { FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import { type Basis, isBasisFor } from '../protocol/basis.ts';
 import { sameBytes } from '../protocol/bytes.ts';
-import { type Credentials, type Dossier, journalHeadIn, tenureIn } from '../protocol/dossier.ts';
+import { charterIn, type Credentials, type Dossier, journalHeadIn, tenureIn } from '../protocol/dossier.ts';
 import type { CertifiedSuccession } from '../protocol/epoch.ts';
 import type { Policy } from '../protocol/manifest.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
@@ -34,6 +34,7 @@ export interface StandbyParts extends Omit<Following, 'onRun'> {
   readiness: Readiness;
   /** False once this executor cannot do its work, so that the others take it over. */
   isReady(): boolean;
+  generation?(): number;
   /** A witness's view of an epoch that this node leads. It may show blocks that this disk has lost. */
   onOwnRun(theirs: Dossier): Promise<void>;
 }
@@ -68,7 +69,10 @@ export class Standby {
     const { circle, archive, heir, liveness, readiness } = this.#parts;
     const { holder, takeovers, follower } = this;
     serveFirstAdmission(circle);
-    circle.serve('ping', () => ({ isReady: this.#parts.isReady() }));
+    circle.serve('ping', () => ({
+      isReady: this.#parts.isReady(),
+      generation: this.#parts.generation?.() ?? null,
+    }));
     circle.serve('hold', async (shipment, from) => {
       const receipt = await holder.take(shipment, from);
       await circle.disk.sync();
@@ -83,7 +87,7 @@ export class Standby {
       if (!this.#parts.isReady() || !(await heir.canInherit(dossier)))
         throw new FreeholdError('NO_STANDBY', 'It cannot run this deployment.');
       if (!basis) return dossier;
-      if (!isBasisFor(tenureIn(dossier), dossier.signed.header, basis, circle.roster))
+      if (!isBasisFor(tenureIn(dossier), charterIn(dossier), basis, circle.roster))
         throw new ProtocolError('CERTIFICATE_INVALID', 'The basis is not one for this epoch.');
       await takeovers.pursue(dossier, basis);
       return (await archive.get(runId)) ?? dossier;
@@ -193,7 +197,7 @@ export class Standby {
     const dossier = await this.refresh(runId);
     if (!dossier || dossier.sealed || this.leads(dossier)) return undefined;
     await relay(circle, archive.copies, dossier, true);
-    if (dossier.signed.header.policy.ack.type === 'finalized' && !dossier.ending)
+    if (charterIn(dossier).policy.ack.type === 'finalized' && !dossier.ending)
       for (const track of dossier.tracks)
         await finalize(circle, dossier, outgoingCopy(archive.copies, track));
     return dossier;
@@ -201,24 +205,26 @@ export class Standby {
 
   async #follow(theirs: Dossier, from: PeerId): Promise<void> {
     const { holder } = this;
-    const { runId } = theirs.signed.header;
     const ours = await holder.admit(theirs);
     if (tenureIn(ours).id.epoch > tenureIn(theirs).id.epoch) return holder.completePast(ours);
     if (!isSameTenure(ours, theirs)) return this.#settleRivals(ours, theirs);
     if (this.leads(ours)) await this.#parts.onOwnRun(theirs);
     else await holder.absorb(theirs, from);
-    if (theirs.sealed) await this.#noteSeal(runId, theirs.sealed);
+    if (theirs.sealed) await this.#noteSeal(ours, theirs.sealed);
   }
 
   /**
    * A timeout that sealed a witness may have too few signatures for the circle as it has since grown. It closes
-   * nothing then, but the seal stands: the leader must succeed itself, or be challenged afresh.
+   * nothing then, but the seal stands: the leader must succeed itself, or be challenged afresh. So too after a
+   * dismissal that a later amendment has undone.
    */
-  async #noteSeal(runId: string, basis: Basis): Promise<void> {
+  async #noteSeal(ours: Dossier, basis: Basis): Promise<void> {
+    const { runId } = ours.signed.header;
     for (const { roster } of this.#parts.circle.rosters.toReversed()) {
       if (await this.holder.seal(runId, basis, roster)) return;
       if (basis.type !== 'timeout') break;
     }
+    if (basis.type === 'dismissal') return void (this.leads(ours) && this.succeedItself(ours));
     throw new ProtocolError('CERTIFICATE_INVALID', 'The seal has no basis.');
   }
 

@@ -10,10 +10,13 @@ const PING_DEADLINE_MS = 1500;
 export interface MemberStatus {
   name: string;
   role: Role;
+  party: string;
   key: string;
   reachable: boolean;
   /** A member that answers may still be unable to work: its disk is full, or as a witness it may not vote. */
   ready: boolean;
+  /** A witness's admission or removal, or an executor's move of its runs to the keys that followed a removal. */
+  change?: 'joining' | 'leaving' | 'rekeying';
 }
 
 /** The circle as one member sees it. */
@@ -29,14 +32,16 @@ export interface CircleStatus {
 }
 
 export async function statusOf(circle: Circle): Promise<CircleStatus> {
-  const { newcomer } = circle.roster;
+  const { newcomer, leaver } = circle.roster;
   const members = await Promise.all(
-    circle.roster.members.map(async ({ name, role, key }) => ({
+    circle.roster.members.map(async ({ name, role, party, key }) => ({
       name,
       role,
+      party,
       key: toHex(key),
       ...(await probe(circle, toHex(key))),
-      ...(newcomer && sameBytes(key, newcomer) && { ready: false }),
+      ...(newcomer && sameBytes(key, newcomer) && { ready: false, change: 'joining' as const }),
+      ...(leaver && sameBytes(key, leaver) && { change: 'leaving' as const }),
     })),
   );
   const readyAs = (role: Role): number => members.filter((each) => each.role === role && each.ready).length;
@@ -57,9 +62,13 @@ export async function statusOf(circle: Circle): Promise<CircleStatus> {
   };
 }
 
-function probe(circle: Circle, peer: PeerId): Promise<{ reachable: boolean; ready: boolean }> {
+function probe(circle: Circle, peer: PeerId): Promise<Pick<MemberStatus, 'reachable' | 'ready' | 'change'>> {
   return circle.ask(peer, 'ping', {}, { deadlineMs: PING_DEADLINE_MS, isAlone: true }).then(
-    ({ isReady }) => ({ reachable: true, ready: isReady }),
+    ({ isReady, generation }) => ({
+      reachable: true,
+      ready: isReady,
+      ...((generation ?? Infinity) < circle.roster.generation && { change: 'rekeying' as const }),
+    }),
     (error: unknown) => ({ reachable: codeOf(error) !== 'PEER_UNREACHABLE', ready: false }),
   );
 }

@@ -6,10 +6,11 @@ import { type Basis, isBasisFor, kindOf } from '../protocol/basis.ts';
 import { fromHex, sameBytes } from '../protocol/bytes.ts';
 import { sorted } from '../protocol/codec.ts';
 import type { SignedSeal } from '../protocol/coordination-events.ts';
-import { adoptionIn, assertTrackOf, type Dossier, tenureIn } from '../protocol/dossier.ts';
+import { adoptionIn, assertTrackOf, charterIn, type Dossier, tenureIn } from '../protocol/dossier.ts';
 import { READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
 import { ackThreshold, finalityQuorum } from '../protocol/roster.ts';
 import { type Electorate, headerDepartures, keepsAllCertified, SEAL } from '../protocol/seal-rule.ts';
+import type { KeyPair } from '../protocol/signature.ts';
 import { sameCut } from '../protocol/tree.ts';
 import type { Circle } from './circle.ts';
 import { noQuorum } from './poll.ts';
@@ -17,6 +18,7 @@ import { chooseCuts, tracksOf } from './cut-choice.ts';
 import { finalSuccession, propose } from './finality.ts';
 import { type Holder, isSameTenure } from './holder.ts';
 import type { Answer } from './messages.ts';
+import { beExamined } from './readiness.ts';
 import { relay } from './relay.ts';
 
 /** A quorum of seals is enough, but one more may name a longer head, or settle a conflict. */
@@ -30,6 +32,8 @@ export interface Heir {
   canInherit(dossier: Dossier): Promise<boolean>;
   /** Passes the gates of §7.1, and resolves once the keys of the new epoch are on disk. */
   prepare(inheritance: Inheritance): Promise<{ coreKey: Uint8Array; stateHash: Uint8Array }>;
+  /** For the readiness challenge. */
+  probeKeys(dossier: Dossier): KeyPair;
 }
 
 export interface SuccessionParts {
@@ -64,11 +68,7 @@ export async function succeed(
     one: from.signed,
     other: rival.dossier.signed,
   };
-  if (
-    rivals &&
-    basis.type !== 'rivals' &&
-    isBasisFor(tenureIn(from), from.signed.header, rivals, circle.roster)
-  )
+  if (rivals && basis.type !== 'rivals' && isBasisFor(tenureIn(from), charterIn(from), rivals, circle.roster))
     return succeed(parts, from, rivals, isRetry);
 
   const sealed: Sealed[] = [];
@@ -129,12 +129,23 @@ export async function succeed(
     ({ signer }) => signer,
   );
   const readiness = READINESS.sign(succession, keyPair);
+  const isChallenged = charterIn(dossier).policy.readiness === 'challenge';
+  const examiners = isChallenged
+    ? await beExamined(
+        circle,
+        holder.archive.copies,
+        { credentials: dossier, succession },
+        heir.probeKeys(dossier),
+      )
+    : [];
   const closure = {
     type: 'closure',
     signed: dossier.signed,
     adoption: adoptionIn(dossier),
     succession,
+    amended: dossier.amended,
     readiness,
+    examiners,
     basis,
     seals,
     relations,
@@ -155,7 +166,7 @@ export async function succeed(
       'CERTIFICATE_INVALID',
       `The closure of ${runId} is not final: ${refused ?? 'too few say so'}.`,
     );
-  await holder.admit({ signed, last, keyring: null });
+  await holder.admit({ signed, last, keyring: null, amended: null });
 }
 
 function isSealOf(

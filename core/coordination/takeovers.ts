@@ -5,16 +5,18 @@ import type { PeerId } from '../node/peers.ts';
 import { Turns } from '../node/turns.ts';
 import { type Basis, HANDOFF, isBasisFor } from '../protocol/basis.ts';
 import { compareBytes, fromHex, sameBytes, toHex, toUtf8 } from '../protocol/bytes.ts';
+import { isEligible } from '../protocol/charter.ts';
 import { struct, versioned } from '../protocol/codec.ts';
-import { type Credentials, type Dossier, tenureIn } from '../protocol/dossier.ts';
+import { charterIn, type Credentials, type Dossier, tenureIn } from '../protocol/dossier.ts';
 import { digest } from '../protocol/hash.ts';
-import { isEligible } from '../protocol/reducer.ts';
 import type { Circle } from './circle.ts';
 import { succeed, type SuccessionParts } from './succession.ts';
 
 const RUNS_AT_ONCE = 256;
 const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 2000;
+
+export const DISMISSAL: Basis = { type: 'dismissal' };
 
 /** Decides when this executor tries to succeed to a run, and goes on trying until someone has. */
 export class Takeovers {
@@ -59,14 +61,14 @@ export class Takeovers {
   /** The executors that may take a run from its leader, in the order in which they should try. */
   standbysFor(dossier: Dossier): PeerId[] {
     const circle = this.#circle;
-    const { header } = dossier.signed;
+    const charter = charterIn(dossier);
     const leader = toHex(tenureIn(dossier).executor);
-    const rank = (peer: PeerId): Uint8Array => digest('standby rank', fromHex(peer), toUtf8(header.runId));
+    const rank = (peer: PeerId): Uint8Array => digest('standby rank', fromHex(peer), toUtf8(charter.runId));
     return circle
       .membersIn('executor')
       .filter(
         (peer) =>
-          peer !== leader && circle.isConnected(peer) && isEligible(fromHex(peer), header, circle.roster),
+          peer !== leader && circle.isConnected(peer) && isEligible(fromHex(peer), charter, circle.roster),
       )
       .sort((a, b) => compareBytes(rank(a), rank(b)));
   }
@@ -112,14 +114,14 @@ export class Takeovers {
       const dossier = await holder.archive.get(runId);
       if (!dossier || tenureIn(dossier).id.epoch !== epoch) return;
       const tenure = tenureIn(dossier);
-      const { header } = dossier.signed;
+      const charter = charterIn(dossier);
       const isOurs = sameBytes(tenure.executor, circle.keyPair.publicKey);
       const applies = (basis: Basis | null): basis is Basis =>
-        basis !== null && isBasisFor(tenure, header, basis, circle.roster);
-      const basis = [given, dossier.sealed, isOurs ? this.handoffOf(dossier) : null].find(applies);
+        basis !== null && isBasisFor(tenure, charter, basis, circle.roster);
+      const basis = [given, dossier.sealed, isOurs ? this.handoffOf(dossier) : DISMISSAL].find(applies);
       const isWanted =
         isOurs || dossier.sealed !== null || given.type !== 'timeout' || (tries === 0 && !dossier.ending);
-      if (!basis || !isWanted || !isEligible(circle.keyPair.publicKey, header, circle.roster)) return;
+      if (!basis || !isWanted || !isEligible(circle.keyPair.publicKey, charter, circle.roster)) return;
       try {
         if (isOurs || (await heir.canInherit(dossier)))
           return await this.#turns.run(() => succeed(this.#parts, dossier, basis, tries > 0));

@@ -1,7 +1,18 @@
 import { decrypt, encrypt, NONCE_BYTES } from '../keys/cipher.ts';
 import { FreeholdError, messageOf } from '../node/errors.ts';
 import { NO_BYTES } from '../protocol/bytes.ts';
-import { bytes, decode, encode, type Infer, set, struct, text, versioned } from '../protocol/codec.ts';
+import {
+  bytes,
+  decode,
+  encode,
+  type Infer,
+  list,
+  set,
+  struct,
+  text,
+  uint,
+  versioned,
+} from '../protocol/codec.ts';
 import { digest } from '../protocol/hash.ts';
 import { functionName } from '../protocol/manifest.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
@@ -10,6 +21,16 @@ export const MAX_BUNDLE_BYTES = 120 * 1024 * 1024;
 const MAX_WORKFLOWS = 10_000;
 
 export const workflowNames = set(functionName, MAX_WORKFLOWS, (name) => name);
+export const MAX_ESCAPES = 100;
+/** Where workflow code reads something that two hosts could answer differently. */
+export const escapes = list(struct({ file: text(4096), line: uint, what: text(256) }), MAX_ESCAPES);
+export type Escape = Infer<typeof escapes>[number];
+
+export const describeEscapes = (found: Escape[]): string[] =>
+  found.map(
+    ({ file, line, what }) => `${file}:${line}: ${what} may differ from host to host. Use it in a step.`,
+  );
+
 const source = bytes(MAX_BUNDLE_BYTES);
 
 /** An app's code in three parts, so that a run can be replayed without loading any of its steps. */
@@ -19,6 +40,7 @@ const bundle = versioned(
   struct({
     sdkVersion: text(64),
     workflows: workflowNames,
+    escapes,
     /** An ES module: the SDK's runtime. */
     engine: source,
     /** A script for the SDK's VM: the `"use workflow"` functions. */

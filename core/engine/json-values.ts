@@ -1,6 +1,11 @@
 // Between JSON and the SDK's serialised values, for callers that have no SDK.
-import { dehydrateWorkflowArguments, getCommonRevivers } from '@workflow/core/serialization';
+import {
+  dehydrateStepError,
+  dehydrateWorkflowArguments,
+  getCommonRevivers,
+} from '@workflow/core/serialization';
 import { hydrateData, observabilityRevivers } from '@workflow/core/serialization-format';
+import { FatalError } from '@workflow/errors';
 import { FreeholdError, messageOf } from '../node/errors.ts';
 import { plainBytes } from './plain-bytes.ts';
 
@@ -25,6 +30,12 @@ export async function serialiseJson(value: unknown): Promise<Uint8Array> {
     const reason = messageOf(error instanceof Error && error.cause ? error.cause : error);
     throw new FreeholdError('JSON_INVALID', `The SDK cannot serialise this JSON: ${reason}.`);
   }
+}
+
+/** The outcome of a step that was refused. Its stack would show another party this host's paths. */
+export async function serialiseFatalError(message: string): Promise<Uint8Array> {
+  const error = Object.assign(new FatalError(message), { stack: `FatalError: ${message}` });
+  return dehydrateStepError(error, '', undefined);
 }
 
 /** The SDK would log the whole value on meeting the first of these, and silently change the second. */

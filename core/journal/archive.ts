@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import { KeyedLock } from '../node/keyed-lock.ts';
 import { toHex } from '../protocol/bytes.ts';
 import { bool, type Infer, struct, uint, versioned } from '../protocol/codec.ts';
-import { dossier, type Dossier, tenureIn } from '../protocol/dossier.ts';
+import { charterIn, dossier, type Dossier, tenureIn } from '../protocol/dossier.ts';
 import { certifiedSuccession, type CertifiedSuccession } from '../protocol/epoch.ts';
 import { runId as runIdCodec, type Tier } from '../protocol/manifest.ts';
 import { Copies } from './copies.ts';
@@ -117,6 +117,12 @@ export class Archive extends EventEmitter<{ change: [now: Dossier, before: Dossi
       yield { runId: key.slice(prefix.length), ...value };
   }
 
+  /** Whoever leads them. `after` is the cursor of the last that was seen. */
+  async unfinished(after: string | undefined, limit: number): Promise<{ runId: string; cursor: string }[]> {
+    const rows = await this.#unfinished.scan({ after, limit });
+    return rows.map(({ key }) => ({ runId: key.slice(key.indexOf(' ') + 1), cursor: key }));
+  }
+
   closedEpoch(runId: string, epoch: number): Promise<ClosedEpoch | undefined> {
     return this.#closed.get(`${runId} ${padded(epoch)}`);
   }
@@ -152,7 +158,7 @@ function leadOf(of: Dossier): string | undefined {
   return of.ending && !of.sealed ? undefined : `${toHex(tenureIn(of).executor)} ${of.signed.header.runId}`;
 }
 
-function tierKeyOf({ dossier: { signed }, change }: Infer<typeof filed>): string | undefined {
-  const tier = signed.header.policy.availability;
+function tierKeyOf({ dossier: of, change }: Infer<typeof filed>): string | undefined {
+  const tier = charterIn(of).policy.availability;
   return tier === 'best-effort' ? undefined : `${tier} ${padded(change)}`;
 }

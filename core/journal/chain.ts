@@ -1,5 +1,6 @@
 import type { RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
+import { Assents } from '../protocol/acts/assents.ts';
 import { Audit } from '../protocol/audit.ts';
 import { decode } from '../protocol/codec.ts';
 import { commit, type Entry } from '../protocol/entry.ts';
@@ -7,6 +8,7 @@ import type { CertifiedSuccession } from '../protocol/epoch.ts';
 import type { SignedHead } from '../protocol/head.ts';
 import { hashManifest, type Header, type Manifest } from '../protocol/manifest.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
+import type { CertifiedRoster } from '../protocol/roster.ts';
 import { headOf } from '../protocol/seal-rule.ts';
 import { sameBytes } from '../protocol/bytes.ts';
 import { decryptBlock, readBlocks, readHead } from './blocks.ts';
@@ -25,6 +27,7 @@ export interface ChainParts {
   header: Header;
   keys: RunKeys;
   past: CertifiedSuccession[];
+  circle: { readonly rosters: CertifiedRoster[] };
   /** Where the last epoch's cores end, if they are copies. Otherwise they are this node's own Hypercores. */
   heads?: SignedHead[];
 }
@@ -76,23 +79,22 @@ export class Chain {
       yield { raw, plain: decryptBlock(core.coreKey, this.#structureOf(core), index++, raw) };
   }
 
-  /** Reads the canonical stream as a sceptic. The manifest is undefined if the first block was never written. */
-  async audit(onEntry: (entry: Entry) => void): Promise<{ audit: Audit; manifest?: Manifest }> {
-    const { header } = this.#parts;
+  /** Reads the canonical stream as a sceptic. It has no `assents` if the first block was never written. */
+  async audit(onEntry: (entry: Entry) => void): Promise<{ audit: Audit; assents?: Assents }> {
+    const { header, circle } = this.#parts;
     const audit = new Audit();
-    let manifest: Manifest | undefined;
+    let assents: Assents | undefined;
+    const follow = (entry: Entry): void => {
+      const { op } = entry;
+      if (op.type === 'run.start') assents = new Assents(assertNamedBy(header, op.manifest), circle);
+      assents?.follow(op);
+      onEntry(entry);
+    };
     try {
       for (const core of this.journals) {
-        for await (const { plain } of this.blocks(core)) {
-          const decoded = decode(commit, plain);
-          audit.readCommit(decoded);
-          for (const entry of decoded.entries) {
-            if (entry.op.type === 'run.start') manifest = assertNamedBy(header, entry.op.manifest);
-            onEntry(entry);
-          }
-        }
+        for await (const { plain } of this.blocks(core)) audit.readCommit(decode(commit, plain), follow);
         const closed = this.past[core.epoch];
-        if (closed) onEntry(audit.openEpoch(closed.succession));
+        if (closed) follow(audit.openEpoch(closed.succession));
       }
     } catch (error) {
       if (!(error instanceof ProtocolError)) throw error;
@@ -102,7 +104,7 @@ export class Chain {
         { details: { position: audit.position } },
       );
     }
-    return { audit, manifest };
+    return { audit, assents };
   }
 
   async *#rawBlocks(core: CoreRef, start: number, end: number | undefined): AsyncGenerator<Uint8Array> {

@@ -22,6 +22,7 @@ export interface Custody {
   ended(length: number): Ending;
   owes(length: number, timer: Timer | null): void;
   rekeyed(keyring: Keyring): void;
+  amended(amended: Credentials['amended']): void;
   reach(level: AckLevel): Promise<void>;
   close(reason: FreeholdError): void;
 }

@@ -172,6 +172,10 @@ export class EpochWriter {
     this.#sendSoon();
   }
 
+  amended(amended: Credentials['amended']): void {
+    this.#custody.amended(amended);
+  }
+
   fence(reason: FreeholdError): void {
     if (this.fencedBy) return;
     this.fencedBy = reason;

@@ -15,7 +15,7 @@ import type { Journal } from './journal.ts';
 export interface ExportSource {
   journal: Pick<Journal, 'chain' | 'keys' | 'durable'> & { manifest: SignedHeader };
   blobs: BlobStore;
-  /** They say who the witnesses are that signed each succession. */
+  /** They say who the witnesses are that signed each succession and each act. */
   rosters: CertifiedRoster[];
   /** Whether the file also carries the key to the payloads. It always carries the one to the structure. */
   withPayloadKey: boolean;
@@ -60,7 +60,7 @@ async function* recordsOf({
 
   await journal.durable();
   yield { type: 'run', signed: manifest, successions: chain.past.length };
-  if (chain.past.length > 0) yield { type: 'circle', rosters };
+  yield { type: 'circle', rosters };
   const streams = new Map<string, CoreRef[]>();
   for (const core of chain.journals) {
     const head = await durableHead(core);

@@ -11,7 +11,7 @@ import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
 import type { Manifest } from '../protocol/manifest.ts';
 import { headOf } from '../protocol/seal-rule.ts';
 import type { Archive } from './archive.ts';
-import { assertNamedBy, Chain } from './chain.ts';
+import { assertNamedBy, Chain, type ChainParts } from './chain.ts';
 import type { Finding, Findings } from './findings.ts';
 import type { KeyStore } from './key-store.ts';
 import { Sealer } from './sealer.ts';
@@ -32,7 +32,7 @@ export interface Examined {
   stateHash: Uint8Array;
 }
 
-export interface InheritanceParts {
+export interface InheritanceParts extends Pick<ChainParts, 'circle'> {
   store: Store;
   archive: Archive;
   blobs: BlobStore;
@@ -50,13 +50,13 @@ export class Inheritances {
 
   /** Reads only the first block. Undefined if that has not come here. */
   async manifestOf(dossier: Dossier): Promise<Manifest | undefined> {
-    const { store, archive, keyholder } = this.#parts;
+    const { store, archive, keyholder, circle } = this.#parts;
     const { header } = dossier.signed;
     const first = dossier.last ? await archive.closedEpoch(header.runId, 0) : undefined;
     const heads = first?.certified.succession.heads ?? dossier.tracks.map(({ head }) => head);
     if (!dossier.keyring || !headOf(heads, header.genesisKey)) return undefined;
     const keys = keyholder.unwrap(dossier.keyring);
-    const chain = new Chain({ store, copies: archive.copies, header, keys, past: [], heads });
+    const chain = new Chain({ store, copies: archive.copies, header, keys, past: [], heads, circle });
     for await (const { plain } of chain.blocks({ epoch: 0, coreKey: header.genesisKey }, 0, 1)) {
       const op = decode(commit, plain).entries[0]?.op;
       if (op?.type === 'run.start') return assertNamedBy(header, op.manifest);
@@ -66,22 +66,22 @@ export class Inheritances {
 
   /** Throws JOURNAL_CORRUPT, with the position of the entry at fault. */
   async examine(inheritance: Inheritance): Promise<Examined> {
-    const { store, archive, blobs } = this.#parts;
+    const { store, archive, blobs, circle } = this.#parts;
     const { dossier, past, heads } = inheritance;
     const { header } = dossier.signed;
     const keys = this.#keysOf(inheritance);
     const entries: Entry[] = [];
-    const chain = new Chain({ store, copies: archive.copies, header, keys, past, heads });
-    const { audit, manifest } = await chain.audit((entry) => entries.push(entry));
-    if (!manifest)
+    const chain = new Chain({ store, copies: archive.copies, header, keys, past, heads, circle });
+    const { audit, assents } = await chain.audit((entry) => entries.push(entry));
+    if (!assents)
       throw new FreeholdError('BLOCK_UNAVAILABLE', `No witness has the first block of ${header.runId}.`);
     const sealer = new Sealer(header.runId, keys, blobs);
-    return { manifest, sealer, entries, stateHash: audit.transcript.hash() };
+    return { manifest: assents.manifest, sealer, entries, stateHash: audit.transcript.hash() };
   }
 
   /** Returns the key of the next epoch's core, once its secrets are on disk. */
   async prepare(inheritance: Inheritance, finding: Finding): Promise<Uint8Array> {
-    const { store, archive, keys, findings } = this.#parts;
+    const { store, archive, keys, findings, keyholder } = this.#parts;
     const closes = tenureIn(inheritance.dossier).id;
     const { runId } = closes;
     const writer = await archive.update(runId, async (now) => {
@@ -89,7 +89,7 @@ export class Inheritances {
         throw new FreeholdError('NOT_LEADER', `Another executor has taken ${runId} over.`);
       // An earlier claim may yet become final, so every claim on one epoch names the same core.
       const drawn = (await keys.get(runId))[closes.epoch + 1];
-      const next = drawn?.writer ? { ...drawn, writer: drawn.writer } : newEpochKeys();
+      const next = drawn?.writer ? { ...drawn, writer: drawn.writer } : newEpochKeys(keyholder.generation);
       const inherited = this.#keysOf(inheritance);
       keys.put(runId, [...inherited, { ...next, payloads: inherited[0]?.payloads ? next.payloads : null }]);
       findings.put(runId, closes.epoch + 1, finding);
@@ -117,7 +117,7 @@ export class Inheritances {
     return [...past.map(({ succession }) => succession.heads), heads].map((cuts, epoch) => {
       const known = wrapped[epoch];
       if (known) return known;
-      if (cuts.length === 0) return { structure: newEpochKeys().structure, payloads: null, writer: null };
+      if (cuts.length === 0) return { ...newEpochKeys(), payloads: null, writer: null };
       throw new FreeholdError('KEY_UNAVAILABLE', `The keys of epoch ${epoch} have not reached this node.`);
     });
   }

@@ -1,10 +1,11 @@
 import type { RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
 import { Rounds } from '../node/rounds.ts';
+import type { Assents } from '../protocol/acts/assents.ts';
 import { encode } from '../protocol/codec.ts';
 import type { Composer } from '../protocol/composer.ts';
 import { commit, type Entry, type Operation } from '../protocol/entry.ts';
-import type { AckLevel, Manifest, Vm } from '../protocol/manifest.ts';
+import type { AckLevel, Manifest, Policy, Vm } from '../protocol/manifest.ts';
 import type { Timer } from '../protocol/timer.ts';
 import type { Transcript } from '../protocol/transcript.ts';
 import type { Chain } from './chain.ts';
@@ -17,7 +18,7 @@ import type { Sealer } from './sealer.ts';
 const LINGER_MS = 5;
 
 export interface JournalParts {
-  manifest: Manifest;
+  assents: Assents;
   keys: RunKeys;
   sealer: Sealer;
   chain: Chain;
@@ -35,6 +36,8 @@ export interface JournalParts {
 /** One run's log. Appending is immediate; nothing may leave before `durable` resolves. */
 export class Journal {
   readonly manifest: Manifest;
+  /** What the run awaits from other parties, and its terms as they stand. */
+  readonly assents: Assents;
   readonly keys: RunKeys;
   readonly sealer: Sealer;
   readonly chain: Chain;
@@ -58,7 +61,8 @@ export class Journal {
   #isClosed = false;
 
   constructor(parts: JournalParts) {
-    this.manifest = parts.manifest;
+    this.manifest = parts.assents.manifest;
+    this.assents = parts.assents;
     this.keys = parts.keys;
     this.sealer = parts.sealer;
     this.chain = parts.chain;
@@ -72,6 +76,10 @@ export class Journal {
 
   get runId(): string {
     return this.manifest.header.runId;
+  }
+
+  get policy(): Policy {
+    return this.assents.charter.policy;
   }
 
   get transcript(): Pick<Transcript, 'current' | 'hash'> {
@@ -102,7 +110,9 @@ export class Journal {
   append(op: Operation): void {
     const { writer } = this;
     if (this.#isClosed) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
+    this.assents.check(op);
     const entry = this.#composer.add(op, Date.now());
+    this.assents.observe(op);
     writer.name(op);
     // A failure has been reported to the node's health, and reaches whoever waits next.
     this.#linger ??= setTimeout(() => void this.durable().catch(() => undefined), LINGER_MS);
@@ -115,7 +125,7 @@ export class Journal {
   }
 
   /** Resolves once every entry appended so far is durable, by default at the run's own level. */
-  async durable(level: AckLevel = this.manifest.header.policy.ack): Promise<void> {
+  async durable(level: AckLevel = this.policy.ack): Promise<void> {
     await this.#onDisk();
     await this.#writer?.reach(level);
     if (this.isLeaving) await this.#writer?.reach(SURVIVABLE);
@@ -157,6 +167,6 @@ export class Journal {
     this.#written = length;
     if (timer !== undefined) this.#writer?.owes(timer);
     // Standbys take the note for proof that the end is durable, which a certificate alone is not at this level.
-    if (this.manifest.header.policy.ack.type !== 'finalized') this.noteEnd();
+    if (this.policy.ack.type !== 'finalized') this.noteEnd();
   }
 }

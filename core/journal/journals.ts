@@ -1,13 +1,14 @@
 import type { BlobStore } from '../blobs/blob-store.ts';
 import { journalSigner, newEpochKeys, type RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
+import { Assents } from '../protocol/acts/assents.ts';
 import { Composer } from '../protocol/composer.ts';
 import { type Dossier, openDossier, tenureIn } from '../protocol/dossier.ts';
 import type { Entry, Op } from '../protocol/entry.ts';
 import { sameEpoch } from '../protocol/epoch.ts';
 import { coreKeyOf } from '../protocol/head.ts';
 import { BlobNames } from './blob-names.ts';
-import { Chain } from './chain.ts';
+import { Chain, type ChainParts } from './chain.ts';
 import { SURVIVABLE } from './custody.ts';
 import { EpochWriter, type WriterParts } from './epoch-writer.ts';
 import { Findings, type Halt } from './findings.ts';
@@ -24,7 +25,8 @@ type OnEntry = (entry: Entry) => void;
 /** Makes a run's first entry, given the core that it will be bound to and the sealer for its payloads. */
 export type Genesis = (genesisKey: Uint8Array, sealer: Sealer) => Promise<Op<'run.start'>>;
 
-export type JournalsParts = Omit<WriterParts, 'names' | 'outbox'> & { blobs: BlobStore };
+export type JournalsParts = Omit<WriterParts, 'names' | 'outbox'> &
+  Pick<ChainParts, 'circle'> & { blobs: BlobStore };
 
 /** For a call that has changed nothing, and may be made again wherever the run is led. */
 export const notLedHere = (runId: string): FreeholdError =>
@@ -53,8 +55,8 @@ export class Journals {
 
   /** The run must not exist. It does once the journal's `durable` resolves. */
   async create(runId: string, genesis: Genesis, onEntry: OnEntry): Promise<Journal> {
-    const { store, archive, blobs, custodian } = this.#parts;
-    const epoch = newEpochKeys();
+    const { store, archive, blobs, custodian, circle, keyholder } = this.#parts;
+    const epoch = newEpochKeys(keyholder.generation);
     const keys = [epoch];
     const sealer = new Sealer(runId, keys, blobs);
     const start = await genesis(coreKeyOf(journalSigner(epoch.writer).publicKey), sealer);
@@ -64,6 +66,7 @@ export class Journals {
       signed: { header: manifest.header, signature: manifest.signature },
       last: null,
       keyring: null,
+      amended: null,
     };
 
     const writer = await archive.update(runId, async (known, save) => {
@@ -74,9 +77,16 @@ export class Journals {
     });
     writer.name(start);
     onEntry(first);
-    const chain = new Chain({ store, copies: archive.copies, header: manifest.header, keys, past: [] });
+    const chain = new Chain({
+      store,
+      copies: archive.copies,
+      header: manifest.header,
+      keys,
+      past: [],
+      circle,
+    });
     return new Journal({
-      manifest,
+      assents: new Assents(manifest, circle),
       keys,
       sealer,
       chain,
@@ -130,7 +140,7 @@ export class Journals {
   }
 
   async #openToWrite(dossier: Dossier, onEntry: OnEntry): Promise<Journal | undefined> {
-    const { archive, custodian } = this.#parts;
+    const { archive, custodian, keyholder } = this.#parts;
     const { id } = tenureIn(dossier);
     const keys = await this.#keys.forWriting(id);
     if (!keys && !dossier.sealed && !dossier.keyring)
@@ -157,6 +167,11 @@ export class Journals {
       }
       // Without a journal, a crash came between the record and the first block, and nothing was acknowledged.
       if (journal || dossier.keyring) await writer.reach(SURVIVABLE);
+      // A member that has since been removed has this epoch's keys. All that it holds is with the witnesses by now.
+      if (journal && !dossier.ending && (keys.at(-1)?.generation ?? 0) < keyholder.generation) {
+        void custodian.succeedItself(dossier);
+        throw notLedHere(id.runId);
+      }
       if (!journal) await writer.close();
       return journal;
     } catch (error) {
@@ -171,18 +186,18 @@ export class Journals {
     writer: EpochWriter | undefined,
     onEntry: OnEntry,
   ): Promise<Journal | undefined> {
-    const { store, archive, blobs, custodian } = this.#parts;
+    const { store, archive, blobs, custodian, circle } = this.#parts;
     const { header } = dossier.signed;
     const heads = writer ? undefined : dossier.tracks.map(({ head }) => head);
     const past = await custodian.past(dossier);
-    const chain = new Chain({ store, copies: archive.copies, header, keys, past, heads });
-    const { audit, manifest } = await chain.audit(onEntry);
-    if (!manifest) return undefined;
+    const chain = new Chain({ store, copies: archive.copies, header, keys, past, heads, circle });
+    const { audit, assents } = await chain.audit(onEntry);
+    if (!assents) return undefined;
 
     const found = writer && (await this.#findings.get(header.runId, past.length));
-    const engine = found?.vm ?? manifest.body.vm;
+    const engine = found?.vm ?? assents.manifest.body.vm;
     return new Journal({
-      manifest,
+      assents,
       keys,
       sealer: new Sealer(header.runId, keys, blobs),
       chain,

@@ -1,12 +1,16 @@
+import { stepDisplayName } from '@workflow/utils/parse-name';
 import { open } from 'node:fs/promises';
 import { infohashOf } from '../blobs/infohash.ts';
 import type { RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
 import { unreadable } from '../node/user-text.ts';
+import { Assents } from '../protocol/acts/assents.ts';
+import { type Signed, signedIn } from '../protocol/acts/signers.ts';
 import { Audit } from '../protocol/audit.ts';
+import { isOfCircle } from '../protocol/basis.ts';
 import { NO_BYTES, sameBytes, toHex } from '../protocol/bytes.ts';
 import { decode } from '../protocol/codec.ts';
-import { commit, type Entry, envelopesOf } from '../protocol/entry.ts';
+import { commit, type Entry, envelopesOf, type Operation } from '../protocol/entry.ts';
 import { type Envelope, streamChunk } from '../protocol/envelope.ts';
 import { type SignedHead, verifyHead } from '../protocol/head.ts';
 import { type EpochId, sameEpoch, type Succession, tenureOf, verifyHandover } from '../protocol/epoch.ts';
@@ -42,6 +46,11 @@ export interface Verified {
   }[];
   /** Whether a new circle ever adopted the run, by the recovery key and without the witnesses before it. */
   authorityBroken: boolean;
+  /** The party that started the run, and those that have a part in it after its amendments. */
+  party: string;
+  participants: string[];
+  /** Each approval, step of another party, cancellation and amendment, with who signed for it. */
+  assents: (Signed & { entry: number })[];
   entries: number;
   commitments: number;
   blobs: number;
@@ -86,7 +95,10 @@ class Verifier {
   readonly #keys: RunKeys = [];
   readonly #audit = new Audit();
   readonly #streams = new StreamRecords();
-  #workflow = '';
+  readonly #signed: Verified['assents'] = [];
+  readonly #stepNames = new Map<string, string>();
+  #rosters: CertifiedRoster[] = [];
+  #assents: Assents | undefined;
   #blobs = 0;
   #output: Uint8Array | undefined;
 
@@ -96,11 +108,14 @@ class Verifier {
   }
 
   async verify(successionCount: number): Promise<Verified> {
-    const { rosters } =
-      successionCount > 0 ? await this.#reader.next('circle', "the circle's rosters") : { rosters: [] };
+    const { rosters } = await this.#reader.next('circle', "the circle's rosters");
+    this.#rosters = rosters;
     let { circle } = this.#header;
     const latest = rosters.at(-1)?.roster;
     verifyRosters(latest ? circleOf(latest.founder) : circle, rosters);
+    // Whoever signed the header could otherwise claim any party's name, under rosters of its own making.
+    if (latest && !rosters.some(({ roster }) => isOfCircle(this.#header, roster)))
+      throw refuse('The run was not started by an executor of this circle, for the party that it names.');
     const successions: Verified['successions'] = [];
     for (let last: Succession | undefined; ;) {
       const { id } = tenureOf(this.#header, last);
@@ -127,7 +142,7 @@ class Verifier {
     const { transcript, position, commitments } = this.#audit;
     return {
       runId: this.#header.runId,
-      workflow: this.#workflow,
+      workflow: this.#assents?.manifest.body.workflow ?? '',
       status: transcript.current.status,
       signer: toHex(this.#header.executor),
       transcriptHash: toHex(transcript.hash()),
@@ -135,6 +150,9 @@ class Verifier {
       circle: toHex(this.#header.circle),
       successions,
       authorityBroken: successions.some(({ basis }) => basis === 'adoption'),
+      party: this.#header.party,
+      participants: (this.#assents?.charter ?? this.#header).participants,
+      assents: this.#signed,
       entries: position,
       commitments,
       blobs: this.#blobs,
@@ -154,7 +172,7 @@ class Verifier {
       'epoch',
       `the head and keys of ${name}`,
     );
-    this.#keys.push({ structure: structureKey, payloads: payloadKey, writer: null });
+    this.#keys.push({ structure: structureKey, payloads: payloadKey, writer: null, generation: 0 });
     if (head) await this.#verifyCore(name, id, head, (block) => this.#verifyCommit(block));
     else if (id.epoch === 0) throw refuse('A run begins with a block.');
     return head ?? EMPTY_CUT;
@@ -172,7 +190,8 @@ class Verifier {
     if (!sameEpoch(succession.closes, closes)) throw refuse('It closes another epoch.');
     if (!sameCut(headOf(succession.heads, closes.coreKey) ?? EMPTY_CUT, end))
       throw refuse('It closes the epoch at another head.');
-    this.#streams.observe(this.#audit.openEpoch(succession).op);
+    const { op } = this.#audit.openEpoch(succession);
+    this.#follow(op);
     return { succession, under };
   }
 
@@ -198,7 +217,7 @@ class Verifier {
   async #verifyCommit(block: Uint8Array): Promise<void> {
     const decoded = decode(commit, block);
     try {
-      this.#audit.readCommit(decoded);
+      this.#audit.readCommit(decoded, ({ op }) => this.#follow(op));
     } catch (error) {
       this.#reader.place.part = `entry ${this.#audit.position}, in ${this.#reader.place.part}`;
       throw error;
@@ -206,14 +225,21 @@ class Verifier {
     for (const entry of decoded.entries) await this.#verifyEntry(entry);
   }
 
-  async #verifyEntry({ op }: Entry): Promise<void> {
+  #follow(op: Operation): void {
     if (op.type === 'run.start') {
       if (!sameBytes(hashManifest(op.manifest.header), hashManifest(this.#header))) {
         throw refuse("The journal's manifest is not the one that the file begins with.");
       }
-      this.#workflow = op.manifest.body.workflow;
+      this.#assents = new Assents(op.manifest, { rosters: this.#rosters });
     }
+    this.#assents?.follow(op);
     this.#streams.observe(op);
+    if (op.type === 'step.call') this.#stepNames.set(op.id, stepDisplayName(op.name));
+    const signed = signedIn(op, this.#rosters, (id) => this.#stepNames.get(id) ?? '');
+    if (signed) this.#signed.push({ ...signed, entry: this.#audit.position });
+  }
+
+  async #verifyEntry({ op }: Entry): Promise<void> {
     for (const sealed of envelopesOf(op)) {
       const plaintext = await this.#verifyEnvelope(sealed);
       if (op.type === 'run.end' && op.outcome.type === 'completed') this.#output = plaintext;

@@ -50,3 +50,22 @@ export function box(plaintext: Uint8Array, key: Uint8Array, context: Uint8Array)
 export function unbox(boxed: Uint8Array, key: Uint8Array, context: Uint8Array): Uint8Array {
   return decrypt(boxed.subarray(NONCE_BYTES), { key, nonce: boxed.subarray(0, NONCE_BYTES), context });
 }
+
+const SEALED_BOX_BYTES = 48;
+
+/** X25519. */
+export interface BoxKeys {
+  publicKey: Uint8Array;
+  secretKey: Uint8Array;
+}
+
+export function sealBox(plaintext: Uint8Array, to: Uint8Array): Uint8Array {
+  const sealed = new Uint8Array(plaintext.length + SEALED_BOX_BYTES);
+  sodium.crypto_box_seal(sealed, plaintext, to);
+  return sealed;
+}
+
+export function openSealedBox(sealed: Uint8Array, { publicKey, secretKey }: BoxKeys): Uint8Array | undefined {
+  const plain = sealed.length > SEALED_BOX_BYTES && new Uint8Array(sealed.length - SEALED_BOX_BYTES);
+  return plain && sodium.crypto_box_seal_open(plain, sealed, publicKey, secretKey) ? plain : undefined;
+}

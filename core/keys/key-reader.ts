@@ -4,10 +4,8 @@ import { sameBytes, toUtf8 } from '../protocol/bytes.ts';
 import { decode, encode, fixed, type Infer, oneOf, struct } from '../protocol/codec.ts';
 import type { Keyring } from '../protocol/dossier.ts';
 import { digest } from '../protocol/hash.ts';
-import { box, KEY_BYTES, unbox } from './cipher.ts';
+import { box, type BoxKeys, KEY_BYTES, openSealedBox, sealBox, unbox } from './cipher.ts';
 import { runKeys, type RunKeys } from './run-keys.ts';
-
-const SEALED_BOX_BYTES = 48;
 
 /** Opens keyrings, and nothing else. The secret of `structure` derives from that of `payloads`. */
 export const readerSecret = struct({
@@ -25,35 +23,50 @@ export function structureOnly({ reach, secret }: ReaderSecret): ReaderSecret {
   return { reach: 'structure', secret: reach === 'structure' ? secret : derive(secret, 'structure') };
 }
 
-/** Gets the keys of a run out of its keyring, as far as one secret reaches. */
+interface Generation {
+  /** A plain secret key, so that this second wrap costs an executor no operation on a curve. */
+  structure: { name: Uint8Array; key: Uint8Array };
+  payloads: BoxKeys;
+}
+
+function generationOf(given: ReaderSecret): Generation {
+  const { secret } = structureOnly(given);
+  const payloads = { publicKey: new Uint8Array(KEY_BYTES), secretKey: new Uint8Array(KEY_BYTES) };
+  if (given.reach === 'payloads')
+    sodium.crypto_box_seed_keypair(payloads.publicKey, payloads.secretKey, given.secret);
+  return { structure: { name: derive(secret, 'name'), key: derive(secret, 'key') }, payloads };
+}
+
+/** Gets the keys of a run out of its keyring, as far as its secrets reach. It has one for each generation. */
 export class KeyReader {
   readonly reach: Reach;
-  /** A plain secret key, so that this second wrap costs an executor no operation on a curve. */
-  readonly #structure: { name: Uint8Array; key: Uint8Array };
-  readonly #box = { publicKey: new Uint8Array(KEY_BYTES), secretKey: new Uint8Array(KEY_BYTES) };
+  readonly #generations: Generation[];
 
   constructor(given: ReaderSecret) {
-    const { secret } = structureOnly(given);
     this.reach = given.reach;
-    this.#structure = { name: derive(secret, 'name'), key: derive(secret, 'key') };
-    if (given.reach === 'payloads')
-      sodium.crypto_box_seed_keypair(this.#box.publicKey, this.#box.secretKey, given.secret);
+    this.#generations = [generationOf(given)];
+  }
+
+  get generation(): number {
+    return this.#generations.length - 1;
+  }
+
+  rotate(secret: Uint8Array): void {
+    this.#generations.push(generationOf({ reach: this.reach, secret }));
   }
 
   unwrap(keyring: Keyring | null): RunKeys {
     if (this.reach === 'structure') return this.unwrapStructure(keyring);
-    const { publicKey, secretKey } = this.#box;
-    const sealed = wrapFor(publicKey, keyring);
-    const plain = sealed.length > SEALED_BOX_BYTES && new Uint8Array(sealed.length - SEALED_BOX_BYTES);
-    if (plain && sodium.crypto_box_seal_open(plain, sealed, publicKey, secretKey))
-      return decode(runKeys, plain);
-    throw notHere();
+    const { wrap, generation } = this.#wrapIn(keyring, ({ payloads }) => payloads.publicKey);
+    const plain = openSealedBox(wrap.box, generation.payloads);
+    if (!plain) throw notHere();
+    return decode(runKeys, plain);
   }
 
   /** The keys to the blocks alone, which are much cheaper to get. */
   unwrapStructure(keyring: Keyring | null): RunKeys {
-    const { name, key } = this.#structure;
-    return decode(runKeys, unbox(wrapFor(name, keyring), key, name));
+    const { wrap, generation } = this.#wrapIn(keyring, ({ structure }) => structure.name);
+    return decode(runKeys, unbox(wrap.box, generation.structure.key, wrap.to));
   }
 
   /** One for each reach. Neither has the writers' keys, so that nobody else can extend an epoch. */
@@ -63,22 +76,24 @@ export class KeyReader {
         runKeys,
         keys.map((each) => ({ ...each, writer: null, ...dropped })),
       );
-    const plain = without({});
-    const sealed = new Uint8Array(plain.length + SEALED_BOX_BYTES);
-    sodium.crypto_box_seal(sealed, plain, this.#box.publicKey);
-    const { name, key } = this.#structure;
+    const { structure, payloads } = this.#generations.at(-1) as Generation;
     return [
-      { to: this.#box.publicKey, box: sealed },
-      { to: name, box: box(without({ payloads: null }), key, name) },
+      { to: payloads.publicKey, box: sealBox(without({}), payloads.publicKey) },
+      { to: structure.name, box: box(without({ payloads: null }), structure.key, structure.name) },
     ];
+  }
+
+  #wrapIn(
+    keyring: Keyring | null,
+    nameOf: (of: Generation) => Uint8Array,
+  ): { wrap: Wrap; generation: Generation } {
+    for (const generation of this.#generations) {
+      const wrap = keyring?.keys.wraps.find(({ to }) => sameBytes(to, nameOf(generation)));
+      if (wrap) return { wrap, generation };
+    }
+    throw notHere();
   }
 }
 
 const notHere = (): FreeholdError =>
   new FreeholdError('KEY_UNAVAILABLE', 'The keys of the run have not reached this node.');
-
-function wrapFor(name: Uint8Array, keyring: Keyring | null): Uint8Array {
-  const wrap = keyring?.keys.wraps.find(({ to }) => sameBytes(to, name));
-  if (!wrap) throw notHere();
-  return wrap.box;
-}

@@ -5,35 +5,55 @@ import type { EpochId } from '../protocol/epoch.ts';
 import { digest } from '../protocol/hash.ts';
 import type { KeyPair } from '../protocol/signature.ts';
 import { KeyReader, type ReaderSecret } from './key-reader.ts';
-import type { RunKeys } from './run-keys.ts';
+import { probeKeysOf, type RunKeys } from './run-keys.ts';
 
-/** The keys that all of a circle's executors share, and no other member has. */
+const derive = (secret: Uint8Array, purpose: string): Uint8Array =>
+  digest('circle key', secret, toUtf8(purpose));
+
+/** The only part of a generation's secret that an indexer is given. */
+export const readerSecretOf = (secret: Uint8Array): ReaderSecret => ({
+  reach: 'payloads',
+  secret: derive(secret, 'wraps'),
+});
+
+/**
+ * The keys that all of a circle's executors share, and no other member has. Those that open something change with each
+ * generation. Those that only hide a name stay, since claims and timers are filed under them.
+ */
 export class Keyholder extends KeyReader {
   /** Hashes hook tokens, so that they can be claimed and looked up without being shown. */
   readonly hookKey: Uint8Array;
-  /** Seals the description of a deployment. */
-  readonly releaseKey: Uint8Array;
   /** Makes the handles of timers, and the secrets of wake services' webhooks. */
   readonly wakeKey: Uint8Array;
-  /** A bearer token that every executor accepts, so that a client may turn to any of them. */
-  readonly apiToken: Uint8Array;
-  /** The only one of these that an indexer is given. */
+  /** Hashes the names of data subjects. */
+  readonly subjectKey: Uint8Array;
   readonly readerSecret: ReaderSecret;
+  readonly #secrets: Uint8Array[];
 
-  constructor(secret: Uint8Array) {
-    const derive = (purpose: string): Uint8Array => digest('circle key', secret, toUtf8(purpose));
-    const readerSecret = { reach: 'payloads', secret: derive('wraps') } as const;
-    super(readerSecret);
-    this.readerSecret = readerSecret;
-    this.hookKey = derive('hooks');
-    this.releaseKey = derive('releases');
-    this.wakeKey = derive('wakes');
-    this.apiToken = derive('api');
+  constructor(secret: Uint8Array, rotations: Uint8Array[] = []) {
+    super(readerSecretOf(secret));
+    this.#secrets = [secret];
+    this.readerSecret = readerSecretOf(secret);
+    this.hookKey = derive(secret, 'hooks');
+    this.wakeKey = derive(secret, 'wakes');
+    this.subjectKey = derive(secret, 'subjects');
+    for (const next of rotations) this.rotate(next);
+  }
+
+  override rotate(secret: Uint8Array): void {
+    this.#secrets.push(secret);
+    super.rotate(readerSecretOf(secret).secret);
+  }
+
+  /** Wraps the keys of data subjects. No indexer can derive it. */
+  subjectWrapKey(generation: number): Uint8Array | undefined {
+    const secret = this.#secrets[generation];
+    return secret && derive(secret, 'subject wraps');
   }
 
   wrap(keys: RunKeys, epoch: EpochId, executor: KeyPair): Keyring {
     const wraps = sorted(this.wrapsOf(keys), ({ to }) => to);
-    const wrapped = { epoch, erased: keys[0]?.payloads === null, wraps };
+    const wrapped = { epoch, erased: keys[0]?.payloads === null, probe: probeKeysOf(keys).publicKey, wraps };
     return { keys: wrapped, signer: executor.publicKey, signature: KEYRING.sign(wrapped, executor) };
   }
 }

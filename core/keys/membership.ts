@@ -18,15 +18,23 @@ import {
   uint,
   versioned,
 } from '../protocol/codec.ts';
-import { APPLICANT, enrolment, invitation, OFFER } from '../protocol/enrolment.ts';
+import { APPLICANT, enrolment, invitation, type Offer, OFFER } from '../protocol/enrolment.ts';
 import { digest, hash32 } from '../protocol/hash.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
-import { circleOf, memberName, role, type Role } from '../protocol/roster.ts';
+import {
+  circleOf,
+  DEFAULT_PARTY,
+  MAX_FORMER_MEMBERS,
+  memberName,
+  partyName,
+  role,
+  type Role,
+} from '../protocol/roster.ts';
 import { keyPairFromSeed } from '../protocol/signature.ts';
 import { KEY_BYTES, randomBytes } from './cipher.ts';
 import type { NodeKeys } from './identity.ts';
-import { type Reach, readerSecret, structureOnly } from './key-reader.ts';
-import { Keyholder } from './keyholder.ts';
+import { type Reach, readerSecret } from './key-reader.ts';
+import { shareOf } from './rotation.ts';
 
 const INVITE_PREFIX = 'freehold:';
 const CHECK_BYTES = 4;
@@ -39,6 +47,10 @@ const access = {
   keyholder: optional(secret),
   /** An indexer's. */
   reader: optional(readerSecret),
+  /** Whichever of those two it has, for each later generation. */
+  rotations: list(secret, MAX_FORMER_MEMBERS),
+  /** Gives the keys that the executors of one party share. */
+  partySecret: optional(secret),
   bootstrap: list(struct({ host: text(253), port: uint }), MAX_BOOTSTRAP_NODES),
   liveness: oneOf('timing', ['standard', 'lan']),
 };
@@ -47,7 +59,14 @@ const membership = versioned(
   'membership',
   1,
   // The founder has no enrolment.
-  struct({ circle: hash32, role, name: memberName, ...access, enrolment: optional(enrolment) }),
+  struct({
+    circle: hash32,
+    role,
+    name: memberName,
+    party: partyName,
+    ...access,
+    enrolment: optional(enrolment),
+  }),
 );
 export type Membership = Infer<typeof membership>;
 
@@ -63,11 +82,29 @@ const fileOf = (data: string): string => join(data, 'keys', 'circle');
 /** The circle that a node's own keys found. Every executor is in one, whether or not it has run `init`. */
 export function founding(
   keys: NodeKeys,
-  as: Pick<Membership, 'name' | 'bootstrap' | 'liveness'>,
+  {
+    party = DEFAULT_PARTY,
+    ...as
+  }: Pick<Membership, 'name' | 'bootstrap' | 'liveness'> & { party?: string | undefined },
 ): Membership {
   const secrets = { admission: keys.derive('admission'), keyholder: keys.derive('keyholder'), reader: null };
-  return { circle: circleOf(keys.keyPair.publicKey), role: 'executor', ...as, ...secrets, enrolment: null };
+  const own = { party, partySecret: keys.derive('party'), rotations: [] };
+  return {
+    circle: circleOf(keys.keyPair.publicKey),
+    role: 'executor',
+    ...as,
+    ...secrets,
+    ...own,
+    enrolment: null,
+  };
 }
+
+/** The secret of the latest generation, which only an executor has. */
+export const latestSecretIn = ({
+  keyholder,
+  rotations,
+}: Pick<Membership, 'keyholder' | 'rotations'>): Uint8Array | null =>
+  keyholder && (rotations.at(-1) ?? keyholder);
 
 export async function readMembership(data: string): Promise<Membership | undefined> {
   try {
@@ -86,31 +123,49 @@ export function writeMembership(data: string, member: Membership): Promise<void>
   return writeDurably(fileOf(data), `${Buffer.from(encode(membership, member)).toString('hex')}\n`);
 }
 
+export interface Wanted {
+  role: Role;
+  expiresAtMs: number;
+  reach?: Reach;
+  /** For the first member of another organisation. */
+  party?: string | undefined;
+  replaces?: Uint8Array | undefined;
+}
+
 /** One line of text that admits one node. It is a secret until it is used, and its keys stay so afterwards. */
-export function createInvite(
-  keys: NodeKeys,
-  member: Membership,
-  { reach = 'payloads', ...wanted }: { role: Role; expiresAtMs: number; reach?: Reach },
-): string {
+export function createInvite(keys: NodeKeys, member: Membership, wanted: Wanted): string {
+  const { role: given, expiresAtMs, reach = 'payloads', party = member.party, replaces = null } = wanted;
+  const foundsParty = party !== member.party;
   if (member.role === 'indexer')
     throw new FreeholdError('USAGE', 'An indexer only reads, and invites nobody. Ask an executor.');
-  if (wanted.role !== 'witness' && !member.keyholder)
+  if (!member.keyholder && (given !== 'witness' || foundsParty))
     throw new FreeholdError(
       'USAGE',
-      `A witness has no keys to give an ${wanted.role}. Ask an executor for the invite.`,
+      `A witness has no keys to give ${foundsParty ? 'another party' : `an ${given}`}. Ask an executor for the invite.`,
     );
-  const keyholder = wanted.role === 'executor' ? member.keyholder : null;
-  const whole = wanted.role === 'indexer' && member.keyholder && new Keyholder(member.keyholder).readerSecret;
-  const reader = whole ? (reach === 'structure' ? structureOnly(whole) : whole) : null;
+  const newcomer = { role: given, isStructureOnly: given === 'indexer' && reach === 'structure' };
+  const secrets = given === 'witness' || !member.keyholder ? [] : [member.keyholder, ...member.rotations];
+  const [first = null, ...rotations] = secrets.map((each) => shareOf(each, newcomer));
+  const held = {
+    keyholder: given === 'executor' ? first : null,
+    reader: given === 'indexer' && first ? { reach, secret: first } : null,
+    rotations,
+    partySecret: given === 'executor' && !foundsParty ? member.partySecret : null,
+  };
   const ticket = randomBytes(KEY_BYTES);
-  const offer = {
-    ...wanted,
+  const offer: Offer = {
+    ...newcomer,
     circle: member.circle,
+    expiresAtMs,
     inviter: keys.keyPair.publicKey,
     ticket: keyPairFromSeed(ticket).publicKey,
+    party,
+    foundsParty,
+    generation: rotations.length,
+    replaces,
   };
   const signed = { offer, signature: OFFER.sign(offer, keys.keyPair) };
-  const body = { ...member, invitation: signed, ticket, keyholder, reader };
+  const body = { ...member, invitation: signed, ticket, ...held };
   const encoded = encode(invite, { ...body, check: checkOf(body) });
   return INVITE_PREFIX + Buffer.from(encoded).toString('base64url');
 }
@@ -122,15 +177,7 @@ export function redeemInvite(
   name: string | undefined,
   nowMs: number,
 ): Membership {
-  const {
-    invitation: signed,
-    ticket,
-    admission,
-    keyholder,
-    reader,
-    bootstrap,
-    liveness,
-  } = parseInvite(pasted);
+  const { invitation: signed, ticket, ...given } = parseInvite(pasted);
   const { offer } = signed;
   if (offer.expiresAtMs < nowMs) {
     const expiry = new Date(offer.expiresAtMs).toISOString();
@@ -143,18 +190,25 @@ export function redeemInvite(
     writer: offer.role === 'witness' ? keys.writer.coreKey : null,
   };
   const signature = APPLICANT.sign(applicant, keyPairFromSeed(ticket));
+  const { admission, keyholder, reader, rotations, partySecret, bootstrap, liveness } = given;
   return {
     circle: offer.circle,
     role: offer.role,
     name: applicant.name,
+    party: offer.party,
     admission,
     keyholder,
     reader,
+    rotations,
+    // The inviter of a new party must not know its secret, or it could pass its own code off as that party's.
+    partySecret: keyholder && (offer.foundsParty ? keys.derive('party') : partySecret),
     bootstrap,
     liveness,
     enrolment: { invitation: signed, applicant, signature },
   };
 }
+
+export const offerIn = (pasted: string): Offer => parseInvite(pasted).invitation.offer;
 
 function parseInvite(pasted: string): Infer<typeof invite> {
   // Mail and chat break long lines.

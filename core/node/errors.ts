@@ -1,4 +1,5 @@
 import { type ProtocolCode, ProtocolError } from '../protocol/protocol-error.ts';
+import type { Refusal } from '../protocol/refusal.ts';
 
 interface Kind {
   /** The HTTP status that carries it. */
@@ -26,6 +27,7 @@ const PROTOCOL_ERRORS: Record<ProtocolCode, Kind> = {
   PROOF_INVALID: failure(400),
   CERTIFICATE_INVALID: failure(400),
   CONTRACT_INVALID: failure(400),
+  ASSENT_MISSING: failure(400),
 };
 
 /** Every error that Freehold reports. docs/errors.md explains each, and a test keeps the two in step. */
@@ -88,6 +90,18 @@ export const ERRORS = {
   INVITE_INVALID: misuse(400),
   ENROLMENT_DEFERRED: failure(503),
   WITNESS_NOT_READY: failure(503),
+
+  NOT_AUTHORIZED: failure(403),
+  QUORUM_SHORT: failure(403),
+  APPROVAL_NOT_FOUND: failure(404),
+  APPROVAL_CLOSED: failure(410),
+  ALREADY_RESPONDED: failure(409),
+  DRAFT_INVALID: misuse(400),
+  NOT_DETERMINISTIC: failure(400),
+  PUBLISHER_UNTRUSTED: failure(403),
+  SUBJECT_NOT_FOUND: failure(404),
+  SUBJECT_ERASED: failure(410),
+  SUBJECT_IN_USE: failure(409),
 
   GRANT_NOT_FOUND: failure(404),
   GRANT_INVALID: failure(403),
@@ -156,6 +170,10 @@ export class FreeholdError extends Error {
     if (error instanceof FreeholdError) return error;
     if (error instanceof ProtocolError) return new FreeholdError(error.code, error.message);
     return new FreeholdError('INTERNAL', messageOf(error), { cause: error });
+  }
+
+  static refusing({ code, reason }: Refusal): FreeholdError {
+    return new FreeholdError(code, reason);
   }
 
   /** Rebuilds an error that another process sent. A code from a later release becomes INTERNAL. */

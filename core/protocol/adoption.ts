@@ -2,26 +2,34 @@
 // authority: it rests on the recovery key alone, and stays in each run's chain of closures for all to see.
 import { sorted } from './codec.ts';
 import { type CertifiedSuccession, FINAL, type Succession } from './epoch.ts';
-import { type CertifiedRoster, hashRoster, ROSTER, type Roster, witnessSetOf } from './roster.ts';
+import {
+  type CertifiedRoster,
+  foundingRoster,
+  hashRoster,
+  ROSTER,
+  type Roster,
+  witnessSetOf,
+} from './roster.ts';
 import type { KeyPair } from './signature.ts';
 
 export interface Adopter {
   founder: KeyPair;
   name: string;
+  party: string;
   recovery: KeyPair;
   /** Forgotten once the runs are adopted, so that the founder cannot go round its own witnesses later. */
   signer: KeyPair;
 }
 
 /** The first roster of the new circle. It goes on from the last of the old one. */
-export function adoptingRoster(last: Roster, { founder, name, recovery, signer }: Adopter): CertifiedRoster {
+export function adoptingRoster(
+  last: Roster,
+  { founder, name, party, recovery, signer }: Adopter,
+): CertifiedRoster {
   const roster: Roster = {
-    founder: founder.publicKey,
+    ...foundingRoster({ key: founder.publicKey, name, party }, recovery.publicKey),
     version: last.version + 1,
-    members: [{ key: founder.publicKey, name, role: 'executor', writer: null, invite: null }],
-    base: null,
-    newcomer: null,
-    recovery: recovery.publicKey,
+    generation: last.generation,
     adoption: { previous: hashRoster(last), signer: signer.publicKey },
   };
   const signatures = [founder, recovery].map((by) => ({

@@ -32,8 +32,8 @@ export class Audit {
     return this.#transcript;
   }
 
-  /** After an error the audit is over, and `position` is the entry at fault. */
-  readCommit({ position, entries }: Commit): void {
+  /** After an error the audit is over, and `position` is the entry at fault. `onEntry` may find fault too. */
+  readCommit({ position, entries }: Commit, onEntry?: (entry: Entry) => void): void {
     if (position !== this.position || entries.length === 0) {
       throw new ProtocolError(
         'FOLD_OUT_OF_ORDER',
@@ -48,6 +48,8 @@ export class Audit {
         );
       }
       this.#read(entry);
+      onEntry?.(entry);
+      this.position++;
     }
     this.#assertNoneOwed();
   }
@@ -87,7 +89,6 @@ export class Audit {
       this.#checkIntent(intentOf(entry.op));
       this.#transcript.apply(entry);
     }
-    this.position++;
   }
 
   #checkCommitment(op: Op<'transcript.commit'>): void {

@@ -1,5 +1,6 @@
-// The three grounds on which an epoch may be closed.
+// The grounds on which an epoch may be closed.
 import { sameBytes } from './bytes.ts';
+import { type Charter, isEligible } from './charter.ts';
 import { type Infer, optional, set, struct, uint, union } from './codec.ts';
 import { epochId, sameEpoch, type Succession, type Tenure } from './epoch.ts';
 import { hash32 } from './hash.ts';
@@ -37,13 +38,15 @@ export const basis = union('basis', {
   },
   /** Two headers for one run id, which is a fork before the first block. */
   rivals: { one: signedHeader, other: signedHeader },
+  /** The executor has been removed from the circle, or amended out of the run. */
+  dismissal: {},
 });
 export type Basis = Infer<typeof basis>;
 type BasisOf<T extends Basis['type']> = Extract<Basis, { type: T }>;
 
 export const kindOf = ({ type }: Basis): Succession['basis'] => (type === 'rivals' ? 'fork' : type);
 
-export function isBasisFor(tenure: Tenure, header: Header, given: Basis, roster: Roster): boolean {
+export function isBasisFor(tenure: Tenure, charter: Charter, given: Basis, roster: Roster): boolean {
   try {
     switch (given.type) {
       case 'handoff':
@@ -51,9 +54,11 @@ export function isBasisFor(tenure: Tenure, header: Header, given: Basis, roster:
       case 'fork':
         return provesFork(tenure, given);
       case 'timeout':
-        return coversTenure(given.challenge, tenure, header) && isTimeoutCertificate(given, roster);
+        return coversTenure(given.challenge, tenure, charter) && isTimeoutCertificate(given, roster);
       case 'rivals':
         return provesRivalry(tenure, given, roster);
+      case 'dismissal':
+        return !isEligible(tenure.executor, charter, roster);
     }
   } catch (error) {
     if (error instanceof ProtocolError) return false;
@@ -64,9 +69,9 @@ export function isBasisFor(tenure: Tenure, header: Header, given: Basis, roster:
 export function coversTenure(
   { executor, term, windowMs, only }: Challenge,
   tenure: Tenure,
-  header: Header,
+  { policy }: Charter,
 ): boolean {
-  const isLongEnough = windowMs >= Math.max(header.policy.liveness.windowMs, MIN_WINDOW_MS);
+  const isLongEnough = windowMs >= Math.max(policy.liveness.windowMs, MIN_WINDOW_MS);
   const isNamed = sameBytes(executor, tenure.executor) && (!only || sameEpoch(only, tenure.id));
   return isNamed && term >= tenure.term && isLongEnough;
 }
@@ -99,7 +104,9 @@ function provesRivalry({ id }: Tenure, { one, other }: BasisOf<'rivals'>, roster
 }
 
 export function isOfCircle(header: Header, roster: Roster): boolean {
-  return sameBytes(header.circle, circleOf(roster.founder)) && hasRole(roster, header.executor, 'executor');
+  const starter = [...roster.members, ...roster.former].find(({ key }) => sameBytes(key, header.executor));
+  const isByExecutor = starter?.role === 'executor' && starter.party === header.party;
+  return isByExecutor && sameBytes(header.circle, circleOf(roster.founder));
 }
 
 /** Whether the run began in a circle before this one, which has it only if it adopted it. */

@@ -9,7 +9,7 @@ import { ProtocolError } from './protocol-error.ts';
 export type Codec<T> = Encoder<T>;
 export type Infer<C> = C extends Codec<infer T> ? T : never;
 type Fields = Record<string, Codec<unknown>>;
-type Shape<F extends Fields> = { [K in keyof F]: Infer<F[K]> };
+export type Shape<F extends Fields> = { [K in keyof F]: Infer<F[K]> };
 type Variant<V extends Record<string, Fields>> = {
   [K in keyof V & string]: { type: K } & Shape<V[K]>;
 }[keyof V & string];

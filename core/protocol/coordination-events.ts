@@ -1,4 +1,6 @@
 // What the circle's Autobase orders. Each event carries all that the reducer needs to judge it.
+import { optionalAct } from './acts/act.ts';
+import { petition } from './acts/petition.ts';
 import { basis } from './basis.ts';
 import { type Infer, list, set, struct, union, versioned } from './codec.ts';
 import { attestations } from './custody/attestation.ts';
@@ -7,6 +9,7 @@ import { enrolment } from './enrolment.ts';
 import { epochId, lastSuccession, MAX_STREAMS_PER_EPOCH, succession } from './epoch.ts';
 import { hash32 } from './hash.ts';
 import { signedHeader } from './manifest.ts';
+import { signedMotion } from './motion.ts';
 import { MAX_WITNESSES, rosterChain } from './roster.ts';
 import { seal } from './seal-rule.ts';
 import { endorsements, publicKey, signature, statement } from './signature.ts';
@@ -23,9 +26,6 @@ export type Acknowledgment = Infer<typeof acknowledgment>;
 /** Signed by a witness that has these blocks, their blobs and their keys on its disk. */
 export const ACKNOWLEDGMENT = statement('acknowledgment', acknowledgment);
 
-/** Signed by a new witness that has copied what the others hold, over the witness set that it completes. */
-export const CAUGHT_UP = statement('caught up', hash32);
-
 export const signedSeal = struct({ seal, signer: publicKey, signature });
 export type SignedSeal = Infer<typeof signedSeal>;
 
@@ -36,7 +36,11 @@ export const coordinationEvent = union('coordination event', {
   closure: {
     ...runFields,
     succession,
+    /** Counts only where it is from before this Autobase, which knows every later amendment. */
+    amended: optionalAct,
     readiness: signature,
+    /** For a run that asks for a readiness challenge. */
+    examiners: endorsements,
     basis,
     seals: set(signedSeal, MAX_WITNESSES, ({ signer }) => signer),
     /** For every sealed or finally certified history other than the one chosen. */
@@ -47,11 +51,13 @@ export const coordinationEvent = union('coordination event', {
   },
   certificate: { ...runFields, acknowledgment, signatures: endorsements },
   enrolment: { enrolment },
-  'witness.ready': { signature },
+  barrier: { signatures: endorsements },
   /** Makes the witnesses of a certified roster indexers. Autobase acts on it, and the reducer does not. */
   indexers: { rosters: rosterChain },
   /** A majority of a contract's witnesses have each seen its custodian fail in one period. */
   breach: { contract: signedContract, attestations },
+  motion: { signed: signedMotion },
+  petition: { petition },
 });
 export type CoordinationEvent = Infer<typeof coordinationEvent>;
 export type EventOf<T extends CoordinationEvent['type']> = Extract<CoordinationEvent, { type: T }>;

@@ -1,7 +1,11 @@
 // What a party without keys knows of a run, and the rules by which that changes. For a witness it is also its
 // vote: every rule returns the dossier to store, and the caller signs nothing until that is on disk.
+import { type CertifiedAct, optionalAct, verifyAct } from './acts/act.ts';
+import type { SignedAmendment } from './acts/amendment.ts';
+import { runRefOf } from './acts/petition.ts';
 import { basis, type Basis, isBasisFor, isOfCircle, mayBeAdopted } from './basis.ts';
 import { sameBytes } from './bytes.ts';
+import { type Charter, charterOf } from './charter.ts';
 import { bool, bytes, type Infer, optional, set, sorted, struct, uint, versioned } from './codec.ts';
 import {
   epochId,
@@ -16,7 +20,7 @@ import {
 import { coreKeyOf, signedHead, type SignedHead } from './head.ts';
 import { signedHeader, verifyHeader } from './manifest.ts';
 import { ProtocolError } from './protocol-error.ts';
-import { type CertifiedRoster, hasRole, type Roster } from './roster.ts';
+import { type CertifiedRoster, hasHadRole, type Roster } from './roster.ts';
 import { publicKey, signature, statement } from './signature.ts';
 import { timer, type Timer } from './timer.ts';
 
@@ -26,6 +30,8 @@ const wrappedKeys = struct({
   epoch: epochId,
   /** Whether the keys to the payloads have been destroyed. Such a keyring replaces one that has them. */
   erased: bool,
+  /** Its secret half follows from the keys, so a successor can show a blind witness that it has opened them. */
+  probe: publicKey,
   wraps: set(struct({ to: publicKey, box: bytes(MAX_WRAPPED_KEYS_BYTES) }), 64, ({ to }) => to),
 });
 export const KEYRING = statement('keyring', wrappedKeys);
@@ -48,7 +54,12 @@ export type TimerNote = Infer<typeof timerNote>;
 export const track = struct({ head: signedHead, warrant: optional(signature) });
 export type Track = Infer<typeof track>;
 
-const credentialFields = { signed: signedHeader, last: lastSuccession, keyring: optional(keyring) };
+const credentialFields = {
+  signed: signedHeader,
+  last: lastSuccession,
+  keyring: optional(keyring),
+  amended: optionalAct,
+};
 /** What a stranger must be shown before it can check a run's blocks. */
 export const credentials = struct(credentialFields);
 export type Credentials = Infer<typeof credentials>;
@@ -73,15 +84,21 @@ export const dossier = versioned(
 );
 export type Dossier = Infer<typeof dossier>;
 
-export const tenureIn = ({ signed, last }: Omit<Credentials, 'keyring'>): Tenure =>
+export const tenureIn = ({ signed, last }: Pick<Credentials, 'signed' | 'last'>): Tenure =>
   tenureOf(signed.header, last?.succession);
+
+export const chainIn = (amended: CertifiedAct | null): SignedAmendment[] =>
+  amended?.act.type === 'terms' ? amended.act.chain : [];
+
+export const charterIn = ({ signed, amended }: Pick<Credentials, 'signed' | 'amended'>): Charter =>
+  charterOf(signed.header, chainIn(amended).at(-1)?.amendment.terms);
 
 export const journalHeadIn = ({ tracks }: Dossier): SignedHead | undefined =>
   tracks.find(({ warrant }) => warrant === null)?.head;
 
-export function openDossier({ signed, last, keyring: keys }: Credentials): Dossier {
+export function openDossier({ signed, last, keyring: keys, amended }: Credentials): Dossier {
   const blank = { tracks: [], ending: null, timerNote: null, sealed: null, abstains: false };
-  return { signed, last, keyring: keys, ...blank };
+  return { signed, last, keyring: keys, amended, ...blank };
 }
 
 /** The timer that the run's executor must serve next. */
@@ -99,7 +116,9 @@ export function admit(known: Dossier | undefined, shown: Credentials, rosters: C
   const { id } = tenureIn(shown);
   const held = known && tenureIn(known).id;
   if (known && held && id.epoch <= held.epoch)
-    return sameEpoch(id, held) ? withKeyring(known, shown, rosters) : known;
+    return sameEpoch(id, held)
+      ? withAmended(withKeyring(known, shown, rosters), shown.amended, rosters)
+      : known;
 
   verifyHeader(shown.signed);
   const roster = rosters.at(-1)?.roster;
@@ -109,8 +128,16 @@ export function admit(known: Dossier | undefined, shown: Credentials, rosters: C
     throw new ProtocolError('MANIFEST_INVALID', 'The run is not one of this circle.');
   // The old keys and timer stay until the successor's come, since it may die before it sends any.
   const old = held && sameBytes(held.manifestHash, id.manifestHash) ? known : undefined;
-  const opened = openDossier({ ...shown, keyring: old?.keyring ?? null });
-  return withKeyring({ ...opened, timerNote: old?.timerNote ?? null }, shown, rosters);
+  const opened = openDossier({ ...shown, keyring: old?.keyring ?? null, amended: old?.amended ?? null });
+  const keyed = withKeyring({ ...opened, timerNote: old?.timerNote ?? null }, shown, rosters);
+  return withAmended(keyed, shown.amended, rosters);
+}
+
+/** Takes a longer chain of amendments. The reducer has judged them, so its certificate is all that is checked. */
+export function withAmended(known: Dossier, shown: CertifiedAct | null, rosters: CertifiedRoster[]): Dossier {
+  if (!shown || chainIn(shown).length <= chainIn(known.amended).length) return known;
+  verifyAct('terms', shown, { run: runRefOf(known.signed), header: known.signed.header }, rosters);
+  return { ...known, amended: shown };
 }
 
 /** The witnesses of a circle whose runs were adopted have no more say in them here. */
@@ -131,7 +158,7 @@ function speaksFor(known: Dossier, epoch: EpochId, signer: Uint8Array, rosters: 
   if (sameEpoch(epoch, id)) return sameBytes(signer, executor);
   const roster = rosters.at(-1)?.roster;
   const isEarlier = epoch.epoch < id.epoch && sameBytes(epoch.manifestHash, id.manifestHash);
-  return isEarlier && roster !== undefined && hasRole(roster, signer, 'executor');
+  return isEarlier && roster !== undefined && hasHadRole(roster, signer, 'executor');
 }
 
 /** A keyring replaces any of a lower rank. */
@@ -206,7 +233,7 @@ export function withTimerNote(known: Dossier, shown: TimerNote | null, rosters: 
 /** Sealing is for good: no answer from the executor undoes it. Undefined if the basis is not one for this epoch. */
 export function sealOn(known: Dossier, grounds: Basis, roster: Roster): Dossier | undefined {
   if (known.sealed) return known;
-  return isBasisFor(tenureIn(known), known.signed.header, grounds, roster)
+  return isBasisFor(tenureIn(known), charterIn(known), grounds, roster)
     ? { ...known, sealed: grounds }
     : undefined;
 }

@@ -3,7 +3,7 @@ import { compareBytes, sameBytes } from './bytes.ts';
 import { bytes, encode, type Infer, list, oneOf, optional, struct, text, uint, versioned } from './codec.ts';
 import { digest, hash32 } from './hash.ts';
 import { ProtocolError } from './protocol-error.ts';
-import { circleOf, hasRole, type Roster } from './roster.ts';
+import { circleOf, hasHadRole, type Roster } from './roster.ts';
 import { publicKey, signature, statement } from './signature.ts';
 
 export const MAX_ENGAGEMENTS = 256;
@@ -54,7 +54,8 @@ export function verifyEngagement(
   { engagement: shown, signature: signed }: SignedEngagement,
   of: Roster,
 ): void {
-  const isByExecutor = sameBytes(shown.circle, circleOf(of.founder)) && hasRole(of, shown.issuer, 'executor');
+  const isByExecutor =
+    sameBytes(shown.circle, circleOf(of.founder)) && hasHadRole(of, shown.issuer, 'executor');
   if (!isByExecutor || !ENGAGEMENT.isSigned(shown, shown.issuer, signed))
     throw new ProtocolError(
       'SIGNATURE_INVALID',

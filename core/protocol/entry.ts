@@ -1,3 +1,5 @@
+import { certifiedAct, optionalAct } from './acts/act.ts';
+import { hookGrant } from './acts/ballot.ts';
 import { bool, type Infer, list, optional, set, struct, text, uint, union, versioned } from './codec.ts';
 import { type Envelope, payload } from './envelope.ts';
 import { basisKind } from './epoch.ts';
@@ -5,7 +7,7 @@ import { hash32 } from './hash.ts';
 import { hlc } from './hlc.ts';
 import { correlationId as id, type Intent, intents, NO_ARGUMENTS } from './intent.ts';
 import { ackLevel, functionName, manifest, runId, vm } from './manifest.ts';
-import { endorsement, endorsements, publicKey, publicKeys } from './signature.ts';
+import { endorsements, publicKey } from './signature.ts';
 
 export const MAX_STREAM_NAME_BYTES = 1024;
 export const MAX_COMMIT_ENTRIES = 512;
@@ -22,7 +24,7 @@ const coreCut = { length: uint, treeHash: hash32 };
 const outcome = union('outcome', {
   completed: { output: optional(payload), argsHash: hash32 },
   failed: { error: optional(payload), errorCode: optional(text(128)) },
-  cancelled: { reason: optional(payload), requestedBy: optional(endorsement) },
+  cancelled: { reason: optional(payload), act: optionalAct },
 });
 export type Outcome = Infer<typeof outcome>;
 
@@ -45,6 +47,7 @@ const checkpointCertificate = struct({
   signatures: endorsements,
 });
 
+/** An `act` is the assent of another party, without which the entry would not stand. See acts/assents.ts. */
 const operation = union('entry type', {
   // The SDK's events. Each takes one slot of the run's event log.
   'run.start': {
@@ -59,13 +62,13 @@ const operation = union('entry type', {
   'step.call': { id, name: functionName, argsHash: hash32, input: optional(payload) },
   /** `owner` is the delivery that runs the step inline; `ack` overrides the run's level. */
   'step.begin': { id, attempt: uint, owner: optional(id), ack: optional(ackLevel) },
-  'step.end': { id, output: optional(payload), signedBy: optional(endorsement) },
+  'step.end': { id, output: optional(payload), act: optionalAct },
   'step.error': {
     id,
     error: optional(payload),
     willRetry: bool,
     retryAtMs: optional(uint),
-    signedBy: optional(endorsement),
+    act: optionalAct,
   },
   'sleep.begin': { id, wakeAtMs: uint },
   'sleep.end': { id },
@@ -79,14 +82,14 @@ const operation = union('entry type', {
     system: bool,
     retainUntilMs: optional(uint),
     takenFrom: optional(struct({ ...hookRef, workflow: functionName })),
-    grant: optional(struct({ respondents: publicKeys, quorum: uint, deadlineMs: optional(uint) })),
+    grant: optional(hookGrant),
   },
   'hook.conflict': { id, argsHash: hash32, token: payload, holder: runId },
   'hook.receive': {
     id,
     payload: optional(payload),
     resume: optional(struct({ id, payloadHash: hash32 })),
-    signatures: endorsements,
+    act: optionalAct,
   },
   'hook.dispose': { id, takenBy: optional(struct(hookRef)) },
   'attributes.set': {
@@ -101,7 +104,7 @@ const operation = union('entry type', {
   'stream.close': { name: streamName, ...coreCut },
   'child.spawn': { runId, genesisKey: hash32 },
   'child.join': { runId, checkpointHash: hash32 },
-  'manifest.ack': { previous: hash32, chainHead: hash32 },
+  'manifest.ack': { previous: hash32, chainHead: hash32, act: certifiedAct },
   /** Never stored in a core: readers derive it from the final closure of the epoch before. */
   'epoch.open': {
     epoch: uint,
@@ -161,6 +164,7 @@ export function intentOf(op: Operation): Intent | null {
   }
 }
 
+/** Not those in its act: a result there is the entry's own, and a remark counts only if it is inline. */
 export function envelopesOf(op: Operation): Envelope[] {
   const fields: unknown[] = Object.values(op.type === 'run.end' ? op.outcome : op);
   return fields.filter((field): field is Envelope => field instanceof Object && 'keyId' in field);

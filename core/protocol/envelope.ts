@@ -22,7 +22,7 @@ export type Envelope = { keyId: KeyId; nonce: Uint8Array } & (
   { type: 'inline'; ciphertext: Uint8Array } | { type: 'blob'; infohash: Uint8Array; size: number }
 );
 
-function envelope(maxInlineBytes: number): Codec<Envelope> {
+export function envelope(maxInlineBytes: number): Codec<Envelope> {
   return union('kind of envelope', {
     inline: { keyId, nonce, ciphertext: bytes(maxInlineBytes + TAG_BYTES) },
     blob: { keyId, nonce, infohash: hash32, size: uint },

@@ -24,7 +24,7 @@ export function sameEpoch(a: EpochId, b: EpochId): boolean {
 export const heads = set(signedHead, MAX_STREAMS_PER_EPOCH + 1, ({ signer }) => signer);
 
 /** An `adoption` is a break in authority: a new circle took the run, with no word from the witnesses before it. */
-export const basisKind = oneOf('basis', ['handoff', 'fork', 'timeout', 'adoption']);
+export const basisKind = oneOf('basis', ['handoff', 'fork', 'timeout', 'adoption', 'dismissal']);
 
 /** What a closure decides, without the evidence that the reducer needed. */
 export const succession = struct({

@@ -14,7 +14,17 @@ import {
 } from './codec.ts';
 import { CONTRACT, digest, hash32 } from './hash.ts';
 import { ProtocolError } from './protocol-error.ts';
-import { isSigned, type KeyPair, publicKey, publicKeys, sign, signature } from './signature.ts';
+import { MAX_MEMBERS, partyName } from './roster.ts';
+import {
+  endorsement,
+  isSigned,
+  type KeyPair,
+  publicKey,
+  publicKeys,
+  sign,
+  signature,
+  statement,
+} from './signature.ts';
 
 export const runId = text(64);
 /** The SDK's name for a workflow or a step, which includes the path of its module. */
@@ -47,11 +57,25 @@ const policy = struct({
   liveness: struct({ graceMs: uint, windowMs: uint, cooldownMs: uint }),
   readiness: oneOf('readiness rule', ['declaration', 'challenge']),
   checkpoint: struct({ cosigners: publicKeys, quorum: uint }),
-  amendment: struct({ signers: publicKeys, quorum: uint }),
+  /** Who may cancel the run, beside the executors of the party that started it. */
+  cancellers: publicKeys,
+  /** How many of the participants must sign an amendment. */
+  amendmentQuorum: uint,
   /** How long a finished run is kept; null is for ever. */
   retentionMs: optional(uint),
 });
 export type Policy = Infer<typeof policy>;
+
+const termsFields = {
+  /** The parties whose executors may lead the run, and which sign its amendments. */
+  participants: set(partyName, MAX_MEMBERS, (party) => party),
+  /** Which of their executors. Empty stands for all, present or future. */
+  failover: publicKeys,
+  policy,
+};
+/** What an amendment replaces. */
+export const terms = struct(termsFields);
+export type Terms = Infer<typeof terms>;
 
 /** All that a party without keys learns of a run. */
 const header = versioned(
@@ -64,9 +88,9 @@ const header = versioned(
     /** Rises whenever the executor starts or is found silent, so that an old timeout cannot evict it again. */
     term: uint,
     circle: hash32,
-    /** Who may take the run over. Empty stands for every executor of the circle, present or future. */
-    failover: publicKeys,
-    policy,
+    /** That of `executor`. It owns every step that names no other. */
+    party: partyName,
+    ...termsFields,
     bodyHash: hash32,
   }),
 );
@@ -75,9 +99,18 @@ export type Header = Infer<typeof header>;
 export const signedHeader = struct({ header, signature });
 export type SignedHeader = Infer<typeof signedHeader>;
 
+/** Signed by the executor that deployed the bundle with this infohash. */
+export const PUBLICATION = statement('publication', hash32);
+/** `mark` is keyed with the secret of the publisher's party, by which that party knows its own code. */
+export const publication = struct({ by: endorsement, mark: hash32 });
+export type Publication = Infer<typeof publication>;
+
+export const stepOwners = set(struct({ step: functionName, party: partyName }), 1024, ({ step }) => step);
+export type StepOwners = Infer<typeof stepOwners>;
+
 /** The code that may advance a run: a sealed bundle, or an app that serves its own flow route. */
 export const code = union('kind of code', {
-  bundle: { infohash: hash32, key: fixed(32) },
+  bundle: { infohash: hash32, key: fixed(32), publication },
   app: { deployment: text(128) },
 });
 export type Code = Infer<typeof code>;
@@ -94,13 +127,17 @@ const body = struct({
   workflow: functionName,
   code,
   vm,
-  participants: publicKeys,
-  stepOwners: set(struct({ step: functionName, executors: publicKeys }), 1024, ({ step }) => step),
+  stepOwners,
 });
 export type ManifestBody = Infer<typeof body>;
 
 export const manifest = struct({ header, signature, body });
 export type Manifest = Infer<typeof manifest>;
+
+export const ownerOf = (
+  step: string,
+  { header: { party }, body: { stepOwners: owners } }: Manifest,
+): string => owners.find((each) => each.step === step)?.party ?? party;
 
 const hashBody = (value: ManifestBody): Uint8Array => digest('manifest body', encode(body, value));
 

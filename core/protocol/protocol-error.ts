@@ -14,7 +14,8 @@ export type ProtocolCode =
   | 'INTENT_UNDECLARED'
   | 'PROOF_INVALID'
   | 'CERTIFICATE_INVALID'
-  | 'CONTRACT_INVALID';
+  | 'CONTRACT_INVALID'
+  | 'ASSENT_MISSING';
 
 export class ProtocolError extends Error {
   override readonly name = 'ProtocolError';

@@ -1,8 +1,9 @@
 // Who leads each run: a pure fold over the final events of the circle's Autobase (§8.3).
 import { isBasisFor, isOfCircle, kindOf, mayBeAdopted } from './basis.ts';
 import { sameBytes, toHex } from './bytes.ts';
+import { type Charter, charterOf, isEligible } from './charter.ts';
 import { type Infer, optional, set, sorted, struct, versioned } from './codec.ts';
-import { ACKNOWLEDGMENT, CAUGHT_UP, coreCut, type EventOf } from './coordination-events.ts';
+import { ACKNOWLEDGMENT, coreCut, type EventOf } from './coordination-events.ts';
 import { type Breach, verifiedRuling } from './custody/attestation.ts';
 import { readContract } from './custody/contract.ts';
 import {
@@ -15,8 +16,9 @@ import {
   tenureOf,
 } from './epoch.ts';
 import { coreKeyOf, verifyHead } from './head.ts';
-import { hashManifest, type Header, signedHeader, verifyHeader } from './manifest.ts';
+import { hashManifest, signedHeader, type Terms, verifyHeader } from './manifest.ts';
 import { ProtocolError, unlessInvalid } from './protocol-error.ts';
+import { EXAMINED } from './readiness.ts';
 import {
   ackThreshold,
   finalityQuorum,
@@ -47,7 +49,7 @@ export type Standing = Infer<typeof standing>;
 interface Case {
   closure: EventOf<'closure'>;
   before: Standing;
-  header: Header;
+  charter: Charter;
   tenure: Tenure;
   roster: Roster;
 }
@@ -82,44 +84,46 @@ const GATES = {
   },
 
   /** I3 for `survivable`. */
-  'seal rule'({ closure, header, roster }) {
+  'seal rule'({ closure, charter, roster }) {
     const witnesses = keysOf(roster, 'witness').length;
-    const electorate = { witnesses, threshold: ackThreshold(witnesses, header.policy.faultyWitnesses) };
+    const electorate = { witnesses, threshold: ackThreshold(witnesses, charter.policy.faultyWitnesses) };
     const seals = closure.seals.map(({ seal }) => seal);
     return obeysSealRule(closure.succession, seals, electorate, provenIn(closure));
   },
 
-  basis: ({ closure, tenure, header, roster }) =>
-    kindOf(closure.basis) === closure.succession.basis && isBasisFor(tenure, header, closure.basis, roster),
+  basis: ({ closure, tenure, charter, roster }) =>
+    kindOf(closure.basis) === closure.succession.basis && isBasisFor(tenure, charter, closure.basis, roster),
 
   /** With a fresh core, or the old key could go on writing. */
-  'eligible successor': ({ closure: { succession: decided }, header, tenure, roster }) =>
-    isEligible(decided.executor, header, roster) && !sameBytes(decided.coreKey, tenure.id.coreKey),
+  'eligible successor': ({ closure: { succession: decided }, charter, tenure, roster }) =>
+    isEligible(decided.executor, charter, roster) && !sameBytes(decided.coreKey, tenure.id.coreKey),
 
   readiness: ({ closure: { succession: decided, readiness } }) =>
     READINESS.isSigned(decided, decided.executor, readiness),
+
+  'readiness challenge': ({ closure: { succession: decided, examiners }, charter, roster }) =>
+    charter.policy.readiness !== 'challenge' ||
+    isEndorsed(EXAMINED, decided, examiners, keysOf(roster, 'witness')),
 } satisfies Record<string, (at: Case) => boolean>;
 
 export type Verdict = { standing: Standing } | { refused: keyof typeof GATES | 'header' | 'certificate' };
-
-export function isEligible(
-  executor: Uint8Array,
-  { failover, executor: first }: Header,
-  roster: Roster,
-): boolean {
-  const isNamed = failover.length === 0 || [first, ...failover].some((key) => sameBytes(key, executor));
-  return isNamed && hasRole(roster, executor, 'executor');
-}
 
 export function reduceClosure(
   known: Standing | undefined,
   closure: EventOf<'closure'>,
   roster: Roster,
+  amended?: Terms,
 ): Verdict {
   const before = standingOf(known, closure, roster);
   if (!before) return { refused: 'header' };
   const { header } = before.signed;
-  const at = { closure, before, header, tenure: tenureOf(header, before.last), roster };
+  const at = {
+    closure,
+    before,
+    charter: charterOf(header, amended),
+    tenure: tenureOf(header, before.last),
+    roster,
+  };
   for (const [gate, passes] of Object.entries(GATES)) {
     if (!holds(() => passes(at))) return { refused: gate as keyof typeof GATES };
   }
@@ -150,13 +154,6 @@ export function reduceCertificate(
   const highest = before.certified.find(({ coreKey }) => sameBytes(coreKey, cut.coreKey));
   if (highest && highest.length >= cut.length) return { standing: before };
   return { standing: { ...before, certified: sorted([...others, cut], ({ coreKey }) => coreKey) } };
-}
-
-/** The roster after a newcomer has caught up, or undefined if this is not its word. */
-export function reduceReady(roster: Roster, { signature }: EventOf<'witness.ready'>): Roster | undefined {
-  if (!roster.newcomer || !CAUGHT_UP.isSigned(witnessSetOf(roster), roster.newcomer, signature))
-    return undefined;
-  return { ...roster, version: roster.version + 1, newcomer: null };
 }
 
 /** Undefined unless the event shows a breach. `position` is that of the block which holds it. */

@@ -8,7 +8,7 @@ export interface KeyPair {
   secretKey: Uint8Array;
 }
 
-const MAX_PARTIES = 256;
+export const MAX_PARTIES = 256;
 
 export const publicKey = fixed(32);
 export const signature = fixed(64);

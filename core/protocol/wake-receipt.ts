@@ -5,7 +5,7 @@ import { type Infer, list, oneOf, struct, text, uint, versioned } from './codec.
 import { MAX_URL_BYTES } from './engagement.ts';
 import { hash32 } from './hash.ts';
 import { ProtocolError } from './protocol-error.ts';
-import { circleOf, hasRole, type Roster } from './roster.ts';
+import { circleOf, hasHadRole, type Roster } from './roster.ts';
 import { publicKey, signature, statement } from './signature.ts';
 import { timerFields } from './timer.ts';
 
@@ -71,7 +71,7 @@ export type SignedReceipt = Infer<typeof signedReceipt>;
 
 export function verifyReceipt({ receipt: shown, signature: signed }: SignedReceipt, of: Roster): void {
   const isByExecutor =
-    sameBytes(shown.circle, circleOf(of.founder)) && hasRole(of, shown.executor, 'executor');
+    sameBytes(shown.circle, circleOf(of.founder)) && hasHadRole(of, shown.executor, 'executor');
   if (!isByExecutor || !RECEIPT.isSigned(shown, shown.executor, signed))
     throw new ProtocolError('SIGNATURE_INVALID', 'The receipt is not signed by an executor of the circle.');
 }

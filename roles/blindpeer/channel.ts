@@ -1,6 +1,14 @@
 // The custodian's end of the custody channel: who may ask for what.
 import { Counter } from 'prom-client';
-import { CHALLENGE, HOLD, INVENTORY, QUOTE, RUNS, SIGN } from '../../core/coordination/custody/calls.ts';
+import {
+  CHALLENGE,
+  HOLD,
+  INVENTORY,
+  QUOTE,
+  RUNS,
+  SIGN,
+  SUBJECTS_HELD,
+} from '../../core/coordination/custody/calls.ts';
 import { noSuchContract } from '../../core/coordination/custody/contracts.ts';
 import { serveShelves } from '../../core/coordination/custody/shelf.ts';
 import { lookupsIn } from '../../core/coordination/holder.ts';
@@ -124,6 +132,10 @@ function serveRecovery({ customers, book, vaults }: ChannelParts): void {
     }
     return dossiers;
   });
+
+  customers.serveVisitors(SUBJECTS_HELD, ({ contract, wanted }, visitor) =>
+    vaultFor(contract, visitor).subjects.after(wanted),
+  );
 
   serveShelves<Visitor>(
     (call, handler) => customers.serveVisitors(call, handler),

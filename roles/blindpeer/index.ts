@@ -38,7 +38,13 @@ export async function start(node: Node, config: BlindpeerConfig): Promise<Custod
     },
   });
   node.onClose(() => customers.close());
-  const vaults = await Vaults.open({ node, store, book, customerOf: (circle) => customers.get(circle) });
+  const vaults = await Vaults.open({
+    node,
+    store,
+    book,
+    keyPair: keys.keyPair,
+    customerOf: (circle) => customers.get(circle),
+  });
   customers.on('arrival', (customer) => customer.on('change', () => vaults.review(toHex(customer.id))));
 
   const base = { node, store, keys, settings, book, customers, vaults };

@@ -65,6 +65,7 @@ export class Intake {
   /** Whether there was anything to take. */
   async #takePage(customer: Customer, witness: PeerId): Promise<boolean> {
     const vault = this.#vault;
+    await vault.swapSubjects(witness);
     const held = (await vault.places.get(witness)) ?? 0;
     const page = await customer.ask(
       witness,

@@ -1,15 +1,17 @@
 import { mkdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { fixtures, type Fixtures, type LotPage } from '../../core/coordination/custody/calls.ts';
+import { fixtures, type Fixtures, type LotPage, SUBJECTS } from '../../core/coordination/custody/calls.ts';
 import { Remote } from '../../core/coordination/custody/remote.ts';
 import { infohashOfInfo } from '../../core/coordination/custody/shelf.ts';
 import { Holder } from '../../core/coordination/holder.ts';
-import type { Receipt, Shipment } from '../../core/coordination/messages.ts';
+import type { Receipt, Release, Shipment } from '../../core/coordination/messages.ts';
+import { SubjectSwaps } from '../../core/coordination/subjects.ts';
 import type { Customer } from '../../core/coordination/vendors/customer.ts';
 import { Archive } from '../../core/journal/archive.ts';
 import type { Disk } from '../../core/journal/disk.ts';
 import { type Shredder, shredReplacedKeyrings } from '../../core/journal/shredder.ts';
 import type { Store } from '../../core/journal/store.ts';
+import { SubjectKeys } from '../../core/journal/subject-keys.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import { atMost } from '../../core/node/at-most.ts';
 import { syncDirectory } from '../../core/node/durable-file.ts';
@@ -21,7 +23,9 @@ import { type Infer, struct, uint, versioned } from '../../core/protocol/codec.t
 import { phaseOf } from '../../core/protocol/custody/contract.ts';
 import type { Holding } from '../../core/protocol/custody/lot.ts';
 import type { Page } from '../../core/protocol/page.ts';
-import type { CertifiedRoster } from '../../core/protocol/roster.ts';
+import { type CertifiedRoster, MAX_MEMBERS } from '../../core/protocol/roster.ts';
+import type { KeyPair } from '../../core/protocol/signature.ts';
+import type { SubjectKey } from '../../core/protocol/subject-key.ts';
 import { BlobFiles } from './blob-files.ts';
 import type { Book, Booked } from './book.ts';
 import { Meter } from './meter.ts';
@@ -29,6 +33,8 @@ import { Meter } from './meter.ts';
 /** Few, since a custodian has many vaults. */
 const CACHED_ROWS = 512;
 const RUNS_AT_ONCE = 64;
+/** About what one takes on disk. */
+const SUBJECT_KEY_BYTES = 256;
 const LATEST = 'latest';
 
 const latest = versioned('latest intake', 1, struct({ fixtures, takenAtMs: uint }));
@@ -37,6 +43,7 @@ export interface VaultParts {
   node: Node;
   store: Store;
   book: Book;
+  keyPair: KeyPair;
   customerOf(circle: string): Customer | undefined;
 }
 
@@ -59,8 +66,10 @@ export class Vault {
   /** Three witnesses list the same things, and only the first should have to send them. */
   readonly #taking = new KeyedLock();
   meter!: Meter;
+  subjects!: SubjectKeys;
+  #swaps!: SubjectSwaps;
   latest: { fixtures: Fixtures; takenAtMs: number } = {
-    fixtures: { release: null, log: null },
+    fixtures: { releases: [], log: null },
     takenAtMs: 0,
   };
 
@@ -109,6 +118,14 @@ export class Vault {
     };
     const vault = new Vault(parts, id, disk, await Archive.open(disk, CACHED_ROWS));
     vault.meter = await Meter.open(disk, vault.archive, () => vault.quotaBytes);
+    vault.subjects = await SubjectKeys.open({
+      disk,
+      keyPair: parts.keyPair,
+      retireLog: () => store.retireLog(),
+      rosters: () => vault.rosters,
+      isHolder: () => false,
+    });
+    vault.#swaps = new SubjectSwaps(disk, vault.subjects);
     vault.latest = (await vault.#latestRow.get(LATEST)) ?? vault.latest;
     return vault;
   }
@@ -158,14 +175,28 @@ export class Vault {
     await atMost(RUNS_AT_ONCE, lots, ({ lot, runId }) =>
       this.#taking.run(runId ?? '', () => this.#obtain(lot.holding, runId ?? '', from)),
     );
-    const isNewer = shown?.release && shown.release.atMs > (this.latest.fixtures.release?.atMs ?? 0);
-    if (shown?.release && isNewer) await this.blobs.hold(shown.release.infohash, from);
+    for (const release of shown?.releases ?? []) await this.#keep(release, from);
     const isLonger =
       shown?.log &&
       shown.log.length > (this.latest.fixtures.log?.length ?? 0) &&
       (await this.archive.copies.has(shown.log));
-    const { release, log } = this.latest.fixtures;
-    this.#noteIntake({ release: isNewer ? shown.release : release, log: isLonger ? shown.log : log });
+    const { releases, log } = this.latest.fixtures;
+    this.#noteIntake({ releases, log: isLonger ? shown.log : log });
+  }
+
+  /** Takes the wrapped keys of data subjects, and signs for those that it has destroyed. A full vault still destroys. */
+  async swapSubjects(witness: PeerId): Promise<void> {
+    const contract = this.live.find(({ lot }) => !lot)?.hash;
+    if (!contract) return;
+    await this.#swaps.with(witness, async (wanted) => {
+      const page = await this.#linked.ask(witness, SUBJECTS, { contract, wanted }, { isAlone: true });
+      const hasRoom = this.subjects.lastChange * SUBJECT_KEY_BYTES < this.quotaBytes;
+      if (hasRoom) return page;
+      const isHeld = async ({ subject }: SubjectKey): Promise<boolean> =>
+        (await this.subjects.of(subject)).length > 0;
+      const held = await Promise.all(page.keys.map(isHeld));
+      return { ...page, keys: page.keys.filter(({ order }, at) => order && held[at]) };
+    });
   }
 
   /** For a run that counts this custodian as a replica. It says `taken` only of what is on this disk. */
@@ -183,6 +214,15 @@ export class Vault {
 
   close(): Promise<void> {
     return this.#shredder.close();
+  }
+
+  async #keep(release: Release, from: PeerId): Promise<void> {
+    const isLater = ({ party, atMs }: Release): boolean => party === release.party && atMs >= release.atMs;
+    if (this.latest.fixtures.releases.some(isLater)) return;
+    await this.blobs.hold(release.infohash, from);
+    const { releases, log } = this.latest.fixtures;
+    const others = releases.filter(({ party }) => party !== release.party).slice(1 - MAX_MEMBERS);
+    if (!releases.some(isLater)) this.#noteIntake({ releases: [...others, release], log });
   }
 
   async #obtain(holding: Holding, runId: string, from: PeerId): Promise<void> {

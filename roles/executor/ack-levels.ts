@@ -5,9 +5,6 @@ import { FreeholdError } from '../../core/node/errors.ts';
 import { type AckLevel, describeAck } from '../../core/protocol/manifest.ts';
 import { MAX_MEMBERS } from '../../core/protocol/roster.ts';
 
-/** The attribute by which a run's starter chooses its level. */
-export const ACK_ATTRIBUTE = 'freehold.ack';
-
 /** As a config, a flag or an attribute writes it. */
 export const ackSetting = z.unknown().transform((given, context): AckLevel => {
   if (given === 'local' || given === 'survivable' || given === 'finalized') return { type: given };

@@ -1,6 +1,7 @@
 // The last resort: a new circle of one takes over the runs that have been copied from a custodian.
 import type { Loss } from '../../core/coordination/custody/recovery.ts';
 import type { Release } from '../../core/coordination/messages.ts';
+import type { SubjectKeys } from '../../core/journal/subject-keys.ts';
 import type { Membership } from '../../core/keys/membership.ts';
 import { atMost } from '../../core/node/at-most.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
@@ -23,17 +24,26 @@ export interface Adopted {
   lost: Loss[];
 }
 
+export interface Adoption {
+  membership: Membership;
+  signer: KeyPair;
+  releases: Release[];
+  pullSubjects: (into: SubjectKeys) => Promise<void>;
+}
+
 /** The node has the new circle's rosters, and the old one's runs in its archive. No step runs here. */
 export async function adoptRuns(
   node: Node,
   config: ExecutorConfig,
-  { membership, signer, release }: { membership: Membership; signer: KeyPair; release: Release | null },
+  { membership, signer, releases, pullSubjects }: Adoption,
 ): Promise<Adopted> {
   let wire: (wiring: WorkerWiring) => void = () => undefined;
   const parts = await assemble(node, config, new Promise((resolve) => (wire = resolve)), membership);
   const { archive, blobs, store } = parts;
   node.onClose(() => parts.workers?.close());
   wire({ handler: openSession(parts).handler, webhookPort: 0 });
+  await pullSubjects(parts.subjects.keys);
+  const release = releases.find(({ party }) => party === membership.party);
   if (release && (await blobs.has(release.infohash))) await parts.releases.take(release, parts.circle.self);
 
   const adopted: Adopted = { runs: 0, unfinished: 0, lost: [] };
@@ -58,16 +68,16 @@ export async function adoptRuns(
 }
 
 async function adopt(parts: Parts, dossier: Dossier, signer: KeyPair): Promise<void> {
-  const { circle, archive, standby, heir, journals, deployments } = parts;
-  const { signed, keyring } = dossier;
+  const { circle, archive, standby, heir, journals, deployments, publishers } = parts;
+  const { signed, keyring, amended } = dossier;
   const { runId } = signed.header;
   const heads = dossier.tracks.map(({ head }) => head);
   const ready = await heir.prepare(
     { dossier, past: await standby.past(dossier), heads },
     { isAdoption: true },
   );
-  const code = (await journals.inheritances.manifestOf(dossier))?.body.code;
-  if (code?.type === 'bundle') await deployments.learn(code);
+  const { code, stepOwners = [] } = (await journals.inheritances.manifestOf(dossier))?.body ?? {};
+  if (code?.type === 'bundle' && publishers.trusts(code)) await deployments.learn(code, stepOwners);
 
   const last = signAdoption(
     { closes: tenureIn(dossier).id, heads, term: heir.term, ...ready },
@@ -82,7 +92,7 @@ async function adopt(parts: Parts, dossier: Dossier, signer: KeyPair): Promise<v
     signature: KEYRING.sign(keyring.keys, keyPair),
   };
   await archive.update(runId, (_, save) =>
-    save(admit(undefined, { signed, last, keyring: vouched }, circle.rosters)),
+    save(admit(undefined, { signed, last, keyring: vouched, amended }, circle.rosters)),
   );
   journals.outbox.add(runId);
 }

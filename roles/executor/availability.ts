@@ -4,8 +4,6 @@ import type { Custodians } from '../../core/coordination/dispatch.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { type Tier, TIERS } from '../../core/protocol/manifest.ts';
 
-/** The attribute by which a run's starter chooses its tier. */
-export const TIER_ATTRIBUTE = 'freehold.availability';
 export const tierSetting = z.enum(TIERS);
 
 /** A run may come to fall short of its tier, but does not start without the holders that it asks for. */

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { sharing } from '../../core/blobs/config.ts';
 import { circleSettings } from '../../core/coordination/config.ts';
 import { nodeSettings } from '../../core/node/config.ts';
-import { MAX_WITNESSES } from '../../core/protocol/roster.ts';
+import { MAX_MEMBERS, MAX_WITNESSES } from '../../core/protocol/roster.ts';
 import { ackSetting } from './ack-levels.ts';
 import { tierSetting } from './availability.ts';
 
@@ -20,6 +20,9 @@ export const executorSettings = z
     lookout: z.boolean().default(true),
     ack: ackSetting.prefault('survivable'),
     availability: tierSetting.default('best-effort'),
+    readiness: z.enum(['declaration', 'challenge']).default('declaration'),
+    publishers: z.array(z.string().min(1).max(64)).max(MAX_MEMBERS).default([]),
+    party_token: z.boolean().default(true),
     faulty_witnesses: z.int().min(0).max(MAX_WITNESSES).default(0),
   })
   .refine(({ ack, faulty_witnesses }) => faulty_witnesses === 0 || ack.type === 'finalized', {

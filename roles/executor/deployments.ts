@@ -3,6 +3,7 @@ import type { BlobStore } from '../../core/blobs/blob-store.ts';
 import { infohashOf } from '../../core/blobs/infohash.ts';
 import {
   type Bundle,
+  escapes,
   openBundle,
   sealBundle,
   unpackBundle,
@@ -19,7 +20,8 @@ import { didYouMean } from '../../core/node/suggest.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { fixed, type Infer, struct, text, uint, versioned } from '../../core/protocol/codec.ts';
 import { hash32 } from '../../core/protocol/hash.ts';
-import type { Code } from '../../core/protocol/manifest.ts';
+import { type Code, publication, stepOwners, type StepOwners } from '../../core/protocol/manifest.ts';
+import type { Publishers } from './publishers.ts';
 
 const CURRENT = 'current';
 const MAX_NAMES_LISTED = 50;
@@ -27,11 +29,27 @@ const MAX_NAMES_LISTED = 50;
 export const deployment = versioned(
   'deployment',
   1,
-  // `atMs` orders the deployments of a circle.
-  struct({ infohash: hash32, key: fixed(32), atMs: uint, sdkVersion: text(64), workflows: workflowNames }),
+  // `atMs` orders the deployments of a party.
+  struct({
+    infohash: hash32,
+    key: fixed(32),
+    publication,
+    atMs: uint,
+    sdkVersion: text(64),
+    workflows: workflowNames,
+    stepOwners,
+    escapes,
+  }),
 );
 export type Deployment = Infer<typeof deployment>;
 export type BundleCode = Extract<Code, { type: 'bundle' }>;
+
+export const codeOfDeployment = ({ infohash, key, publication: by }: Deployment): BundleCode => ({
+  type: 'bundle',
+  infohash,
+  key,
+  publication: by,
+});
 
 /** The bundles that this node holds, and the one on which new runs start. Old ones stay for their runs. */
 export class Deployments {
@@ -60,15 +78,18 @@ export class Deployments {
   /** Stores a bundle, once `tryOut` has shown that it loads. It is not yet current. */
   async stage(
     packed: Uint8Array,
-    tryOut: (deploymentId: string, bundle: Bundle) => Promise<void>,
+    publishers: Publishers,
+    tryOut: (deploymentId: string, bundle: Bundle) => Promise<StepOwners>,
   ): Promise<Deployment> {
     const bundle = unpackBundle(packed);
     const { key, sealed } = sealBundle(packed);
     const infohash = infohashOf(sealed);
-    await tryOut(toHex(infohash), bundle);
+    const published = { infohash, key, publication: publishers.publish(infohash) };
+    publishers.assertTrusted(published);
+    const owners = await tryOut(toHex(infohash), bundle);
     await this.#blobs.put(sealed);
     const atMs = Math.max(Date.now(), (this.#current?.atMs ?? 0) + 1);
-    return { infohash, key, atMs, sdkVersion: bundle.sdkVersion, workflows: bundle.workflows };
+    return { ...published, atMs, ...summaryOf(bundle), stepOwners: owners };
   }
 
   /** Makes a bundle current, unless a later one is. */
@@ -80,13 +101,12 @@ export class Deployments {
     await this.#store.sync();
   }
 
-  /** For the bundle of a run that was taken over, on which that run may start others. */
-  learn(code: BundleCode): Promise<void> {
+  /** For the bundle of this party's run that was taken over, on which that run may start others. */
+  learn(code: BundleCode, owners: StepOwners): Promise<void> {
     const id = toHex(code.infohash);
     return this.#learning.run(id, async () => {
       if (await this.#table.get(id)) return;
-      const { sdkVersion, workflows } = await this.load(code);
-      this.#table.put(id, { ...code, atMs: 0, sdkVersion, workflows });
+      this.#table.put(id, { ...code, atMs: 0, ...summaryOf(await this.load(code)), stepOwners: owners });
     });
   }
 
@@ -95,17 +115,23 @@ export class Deployments {
   }
 
   /** What an SDK deployment id stands for. A bundle must be here, and must have `workflow` if that is given. */
-  async codeFor(deploymentId: string, workflow?: string): Promise<Code> {
-    if (!isBundleId(deploymentId)) return { type: 'app', deployment: deploymentId };
+  async find(deploymentId: string, workflow?: string): Promise<{ code: Code; bundle?: Deployment }> {
+    if (!isBundleId(deploymentId)) return { code: { type: 'app', deployment: deploymentId } };
     const isCurrent = this.#current && toHex(this.#current.infohash) === deploymentId;
     const found = isCurrent ? this.#current : await this.#table.get(deploymentId);
     if (!found)
       throw new FreeholdError('DEPLOYMENT_NOT_FOUND', `No bundle ${deploymentId} has been deployed here.`);
     if (workflow !== undefined && !found.workflows.includes(workflow))
       throw unknownWorkflow(workflow, found.workflows);
-    return { type: 'bundle', infohash: found.infohash, key: found.key };
+    return { code: codeOfDeployment(found), bundle: found };
   }
 }
+
+const summaryOf = (bundle: Bundle): Pick<Deployment, 'sdkVersion' | 'workflows' | 'escapes'> => ({
+  sdkVersion: bundle.sdkVersion,
+  workflows: bundle.workflows,
+  escapes: bundle.escapes,
+});
 
 /** The SDK's full name for a workflow that a user named by its function, or in full. */
 export function resolveWorkflow(name: string, { workflows }: Deployment): string {

@@ -1,14 +1,18 @@
 import { once } from 'node:events';
 import type { Socket } from 'node:net';
+import { setTimeout as delay } from 'node:timers/promises';
 import { sharing as sharingSettings } from '../../core/blobs/config.ts';
 import { startSeeding } from '../../core/blobs/seeder.ts';
 import { SharedBlobs } from '../../core/blobs/shared-blobs.ts';
 import type { Host } from '../../core/coordination/guest.ts';
+import { readerSecretOf } from '../../core/keys/keyholder.ts';
 import { listen } from '../../core/node/http.ts';
 import type { Node } from '../../core/node/node.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
+import { attendToActs } from './acts/index.ts';
 import { createApi, deploy, type Deployed, describeDeployment } from './api/server.ts';
 import { serveOverruns } from './circle/overruns.ts';
+import { rekeyAfterRemovals } from './circle/rekeying.ts';
 import { voteWhileAlone } from './circle/sole-vote.ts';
 import { passOnStrandedRuns } from './circle/stranded.ts';
 import type { ExecutorConfig } from './config.ts';
@@ -63,11 +67,10 @@ export async function start(
 
   const shared = await SharedBlobs.open(node);
   const seedsAt = await startSeeding(node, shared, embedded ? sharingSettings.parse({}) : config);
-  const apiToken = toHex(parts.keyholder.apiToken);
   const server = await createApi(parts, workers, {
     shared,
     seedsAt,
-    apiToken,
+    partyToken: settings.party_token ? toHex(parts.party.apiToken) : undefined,
     drainMs,
     network: config.network,
   });
@@ -84,6 +87,7 @@ export async function start(
     const patience = AbortSignal.timeout(drainMs);
     await parts.handoffs.drain(performance.now() + drainMs, HANDOFF_PATIENCE_MS);
     if (deliveries.size > 0) await once(deliveries, 'idle', { signal: patience }).catch(() => undefined);
+    while (parts.errands.size > 0 && !patience.aborted) await delay(20);
     await waking.close();
     standby.close();
     await alarm.close();
@@ -93,7 +97,8 @@ export async function start(
   await standby.start();
   await voteWhileAlone(parts);
   waking.start();
-  if (parts.isInSwarm) await takePart(parts);
+  attendToActs(parts);
+  if (parts.isInSwarm) await takePart(parts, drainMs);
 
   node.log.info({ url, data: node.data.path }, 'The executor is ready.');
   return {
@@ -105,17 +110,29 @@ export async function start(
     host() {
       const { circle, vendors, contracts, blobs, journals, keyholder, inquiries } = parts;
       inquiries.hasGuest = true;
-      return { circle, vendors, contracts, blobs, ownRuns: journals.own, secret: keyholder.readerSecret };
+      const rotations = (): Uint8Array[] =>
+        parts.membership.rotations.map((each) => readerSecretOf(each).secret);
+      return {
+        circle,
+        vendors,
+        contracts,
+        blobs,
+        ownRuns: journals.own,
+        secret: keyholder.readerSecret,
+        rotations,
+      };
     },
   };
 }
 
 /** Begins what only a node with peers has to do. */
-async function takePart(parts: Parts): Promise<void> {
+async function takePart(parts: Parts, drainMs: number): Promise<void> {
   parts.links.listen();
   serveOverruns(parts);
   parts.releases.start(parts.standby.follower);
   await parts.directory.start();
   parts.tenures.start();
+  parts.docket.follow();
+  rekeyAfterRemovals(parts, drainMs);
   passOnStrandedRuns({ ...parts, graceMs: parts.liveness.graceMs });
 }

@@ -1,17 +1,24 @@
 // Makes an executor's parts and connects them. None begins to work until index.ts starts it.
 import { custodiansOf } from '../../core/coordination/custody/replicas.ts';
+import { keepRotating } from '../../core/coordination/generations.ts';
 import { type Seat, takeSeat } from '../../core/coordination/seat.ts';
 import { Standby } from '../../core/coordination/standby.ts';
+import { holdSubjects, type Subjects } from '../../core/coordination/subjects.ts';
 import { Journals } from '../../core/journal/journals.ts';
 import { Keyholder } from '../../core/keys/keyholder.ts';
 import type { Membership } from '../../core/keys/membership.ts';
+import { Party } from '../../core/keys/party.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import type { Node } from '../../core/node/node.ts';
+import { Diary } from './acts/diary.ts';
+import { Docket } from './acts/docket.ts';
+import { Errands } from './acts/errands.ts';
 import type { ApiParts } from './api/run-routes.ts';
 import { Handoffs } from './circle/handoffs.ts';
 import { Heir } from './circle/heir.ts';
 import { HookDirectory } from './circle/hook-directory.ts';
 import { Links } from './circle/links.ts';
+import { generationInUse } from './circle/rekeying.ts';
 import { Releases } from './circle/releases.ts';
 import { Router } from './circle/router.ts';
 import { Tenures } from './circle/tenures.ts';
@@ -20,6 +27,8 @@ import type { ExecutorConfig } from './config.ts';
 import { Deployments } from './deployments.ts';
 import { Rehearsals } from './gate/rehearsals.ts';
 import { Grants } from './gateways/grants.ts';
+import { PersonalData } from './personal-data.ts';
+import { Publishers } from './publishers.ts';
 import { Agenda } from './queue/agenda.ts';
 import { Deliveries } from './queue/deliveries.ts';
 import { Hosts } from './queue/hosts.ts';
@@ -35,11 +44,18 @@ import { Queries } from './runs/queries.ts';
 import { Recorder } from './runs/recorder.ts';
 import { routeRunCalls } from './runs/run-calls.ts';
 import { RunStreams } from './runs/run-streams.ts';
+import type { TermsParts } from './runs/terms.ts';
 import type { WakeParts } from './wake/index.ts';
 
 export interface Parts
   extends ApiParts, ReindexParts, WakeParts, Pick<Seat, 'isInSwarm' | 'contracts' | 'membership'> {
   heir: Heir;
+  party: Party;
+  publishers: Publishers;
+  custodians: TermsParts['custodians'];
+  settings: ExecutorConfig['executor'];
+  subjects: Subjects;
+  diary: Diary;
   workers: Workers | undefined;
   scheduler: Scheduler;
   links: Links;
@@ -57,16 +73,27 @@ export async function assemble(
   const settings = config.executor;
   const seat = await takeSeat(node, 'executor', config, alone);
   const { store, blobs, circle } = seat;
-  const keyholder = keyholderOf(seat);
+  const { keyholder, party } = secretsOf(seat);
+  const publishers = new Publishers(circle, party, settings.publishers);
   const custodians = custodiansOf(seat.contracts, seat.vendors);
-  const base = { ...seat, node, log: node.log, keyholder, custodians, settings, term: await beginTerm(seat) };
+  const base = {
+    ...seat,
+    node,
+    log: node.log,
+    keyholder,
+    party,
+    publishers,
+    custodians,
+    settings,
+    term: await beginTerm(seat),
+  };
 
   // Where code runs.
   const deployments = await Deployments.open(store, blobs);
-  const workers = wiring && new Workers(node, deployments, wiring);
+  const workers = wiring && new Workers(node, deployments, publishers, wiring);
   const hosts = new Hosts(workers);
   const deliveries = new Deliveries(node, hosts, settings.concurrency);
-  const releases = new Releases({ circle, deployments, hosts, releaseKey: keyholder.releaseKey });
+  const releases = new Releases({ circle, deployments, hosts, party, publishers });
   const code = {
     ...base,
     deployments,
@@ -86,18 +113,20 @@ export async function assemble(
     readiness: { watchesUnasked: settings.lookout, hasFreeSlot: () => deliveries.hasSlot },
     onOwnRun: (theirs) => tenures.compare(theirs),
     onRelease: (release, from) => releases.take(release, from),
-    releasedAtMs: () => deployments.current?.atMs ?? 0,
+    released: () => [releases.latest],
+    generation: () => generationInUse({ keyholder, runs }),
   });
   const journals: Journals = new Journals({ ...base, custodian: standby, keyPair: circle.keyPair });
   node.onClose(() => journals.close());
 
   // The runs that are led here.
-  const runs = new OpenRuns(node, store, journals);
+  const runs: OpenRuns = new OpenRuns(node, store, journals);
   node.onClose(() => runs.close());
   const tokens = new HookTokens(store.tables, runs, keyholder.hookKey);
   const endings = new Endings(journals, runs, tokens);
   const agenda = new Agenda(store.tables);
-  const led = { ...code, heir, standby, journals, runs, tokens, endings, agenda };
+  const diary = new Diary(circle);
+  const led = { ...code, heir, standby, journals, runs, tokens, endings, agenda, diary };
   const scheduler = new Scheduler({ ...led, maxBacklog: settings.max_backlog });
   const tenures: Tenures = new Tenures({ ...led, scheduler });
   const handoffs = new Handoffs(led);
@@ -112,11 +141,21 @@ export async function assemble(
   const listings = new Listings({ ...routing, calls, follower: standby.follower });
   const inquiries = new Inquiries({ ...routing, calls, listings });
   const grants = new Grants(circle, seat.vendors, config.network);
-  return { ...routing, directory, calls, listings, inquiries, grants };
+
+  // Other parties, and data subjects.
+  const docket = await Docket.open(circle, diary, party.name);
+  const errands = new Errands({ ...routing, calls, docket, concurrency: settings.concurrency });
+  const subjects = await holdSubjects(seat);
+  const personal = new PersonalData({ circle, keyholder, subjects });
+  return { ...routing, directory, calls, listings, inquiries, grants, docket, errands, subjects, personal };
 }
 
-function keyholderOf({ membership }: Seat): Keyholder {
-  if (membership.keyholder) return new Keyholder(membership.keyholder);
+function secretsOf({ membership, circle }: Seat): { keyholder: Keyholder; party: Party } {
+  if (membership.keyholder && membership.partySecret) {
+    const keyholder = new Keyholder(membership.keyholder);
+    keepRotating(keyholder, circle, () => membership.rotations);
+    return { keyholder, party: new Party(membership.party, membership.partySecret) };
+  }
   throw new FreeholdError(
     'KEY_UNAVAILABLE',
     "This node's invite did not carry the circle's keys. Join again.",

@@ -13,19 +13,22 @@ import { validate } from '../../core/node/http.ts';
 import type { Node } from '../../core/node/node.ts';
 import type { Handler } from '../../core/node/rpc.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
+import { cancelIfShared, type CancellationParts } from './acts/cancellations.ts';
+import type { Errands } from './acts/errands.ts';
 import type { HookDirectory } from './circle/hook-directory.ts';
 import type { Releases } from './circle/releases.ts';
 import type { Caller } from './circle/router.ts';
 import type { Deployments } from './deployments.ts';
 import type { Rehearsals } from './gate/rehearsals.ts';
 import { findGateways, signForGateway, type SigningParts } from './gateways/signing.ts';
+import type { PersonalData } from './personal-data.ts';
 import type { AppHost, Hosts } from './queue/hosts.ts';
 import { BUNDLE_LANE } from './queue/lanes.ts';
 import type { Inquiries } from './runs/inquiries.ts';
 import type { Listings } from './runs/listings.ts';
 import { fencedDelivery, type RunCalls } from './runs/run-calls.ts';
 
-export interface WorldParts extends SigningParts {
+export interface WorldParts extends SigningParts, Omit<CancellationParts, 'calls'> {
   node: Node;
   calls: RunCalls;
   listings: Listings;
@@ -35,6 +38,8 @@ export interface WorldParts extends SigningParts {
   releases: Releases;
   hosts: Hosts;
   rehearsals: Rehearsals;
+  errands: Errands;
+  personal: PersonalData;
 }
 
 /** One World's connection. `close` withdraws its offer to host. */
@@ -60,7 +65,19 @@ const ABORT_STREAM_SUFFIX = '_system_abort';
 
 /** Answers the calls of a World. `appHost` reaches back to an app, should it offer to take deliveries. */
 export function openSession(parts: WorldParts, appHost?: AppHost): Session {
-  const { node, calls, listings, directory, deliveries, releases, hosts, rehearsals } = parts;
+  const {
+    node,
+    calls,
+    listings,
+    directory,
+    deliveries,
+    releases,
+    hosts,
+    rehearsals,
+    errands,
+    personal,
+    router,
+  } = parts;
   let detach: (() => void) | undefined;
 
   /** Only waiting for another run frees a slot. A step may also listen to its own run while it works. */
@@ -69,8 +86,23 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
       ? wait()
       : deliveries.whileWaiting(delivery, wait);
 
+  /** A step would record a refusal as its own failure, so it waits for the quorum for as long as that takes. */
+  const persisting = <T>({ delivery }: Caller, attempt: () => Promise<T>): Promise<T> =>
+    router.persist('', attempt, delivery === undefined ? {} : { dueAtMs: Infinity });
+
   const methods: Methods = {
     ...calls,
+    async 'events.create'(params, caller) {
+      const { runId, event } = params;
+      if (
+        event.eventType !== 'run_cancelled' ||
+        !(await cancelIfShared(parts, runId, event.eventData?.cancelReason))
+      )
+        return calls['events.create'](params, caller);
+      return { run: await calls['runs.get']({ runId, resolveData: params.resolveData }) };
+    },
+    'personal.seal': ({ subject, json }, caller) => persisting(caller, () => personal.seal(subject, json)),
+    'personal.reveal': ({ reference }, caller) => persisting(caller, () => personal.reveal(reference)),
     'runs.wait': (params, caller) =>
       waitingOn(params.runId, caller, () => calls['runs.wait'](params, caller)),
     'runs.list': ({ workflowName, ...filter }) =>
@@ -109,10 +141,16 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
     const { delivery } = validate(ANY_CALL, params);
     const rehearsal = rehearsals.get(delivery);
     if (rehearsal) return rehearsal.answer(method, validate(schema, params));
+    const attempt = errands.attemptOf(delivery);
+    const standIn = attempt?.answer(method, validate(schema, params));
+    if (standIn) return standIn.result;
     const inFlight = delivery === undefined ? undefined : deliveries.get(delivery);
     try {
       if (inFlight?.isFenced) throw fencedDelivery();
-      return await methods[method as Method](validate(schema, params) as never, { delivery, signal });
+      return await methods[method as Method](validate(schema, params) as never, {
+        delivery: attempt ? undefined : delivery,
+        signal,
+      });
     } catch (thrown) {
       const error = FreeholdError.from(thrown);
       if (error.code === 'INTERNAL' && !node.closing.aborted)
@@ -135,7 +173,7 @@ async function enqueue(
   // A health check belongs to no run. Its sender waits for the answer, so it is tried once.
   const id = randomUUID();
   const current = deployments.current && toHex(deployments.current.infohash);
-  const code = await deployments.codeFor(message.deploymentId ?? current ?? DEFAULT_APP_DEPLOYMENT);
+  const { code } = await deployments.find(message.deploymentId ?? current ?? DEFAULT_APP_DEPLOYMENT);
   await hosts
     .deliver(code, { id, messageId: id, attempt: 1, workflow: 'health_check', payload })
     .catch((error: unknown) => {

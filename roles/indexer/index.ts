@@ -1,3 +1,4 @@
+import { keepRotating } from '../../core/coordination/generations.ts';
 import { type GuestSeat, type Host, sitBeside } from '../../core/coordination/guest.ts';
 import { takeSeat } from '../../core/coordination/seat.ts';
 import { KeyReader } from '../../core/keys/key-reader.ts';
@@ -28,7 +29,8 @@ export async function start(
   if (host) return startOn(node, config, { ...host, ...(await sitBeside(node, host)) }, reindex);
   const seat = await takeSeat(node, 'indexer', config);
   const secret = seat.membership.reader;
-  if (secret) return startOn(node, config, { ...seat, secret }, reindex);
+  if (secret)
+    return startOn(node, config, { ...seat, secret, rotations: () => seat.membership.rotations }, reindex);
   throw new FreeholdError(
     'KEY_UNAVAILABLE',
     "This node's invite did not carry a key to read runs with. Join again.",
@@ -38,11 +40,12 @@ export async function start(
 export async function startOn(
   node: Node,
   config: IndexerConfig,
-  seat: GuestSeat & Pick<Host, 'secret'> & Partial<Pick<Host, 'ownRuns'>>,
+  seat: GuestSeat & Pick<Host, 'secret' | 'rotations'> & Partial<Pick<Host, 'ownRuns'>>,
   rebuild = false,
 ): Promise<{ url: string }> {
   const { circle, archive, ownRuns } = seat;
   const reader = new KeyReader(seat.secret);
+  keepRotating(reader, circle, seat.rotations);
   const indexing = await Indexing.open({ ...seat, node, reader, key: seat.keys.storeKey }, { rebuild });
 
   const fenced = new FencedWrites(circle, archive);
@@ -51,7 +54,7 @@ export async function startOn(
   const library = new Library({ circle, indexing, feeds });
   for (const feed of feeds) feed.start();
   serveConsultations(circle, library);
-  circle.serve('ping', () => ({ isReady: !node.health.problem }));
+  circle.serve('ping', () => ({ isReady: !node.health.problem, generation: null }));
   // Ahead of the index, which its loops keep busy.
   node.onClose(() => circle.close());
 

@@ -24,6 +24,13 @@ export function serveAdmissions(circle: Circle, finals: Finals): void {
     return {};
   });
 
+  circle.serve('move', async (signed) => {
+    const { refusal } = await finals.propose({ type: 'motion', signed });
+    if (refusal) throw FreeholdError.refusing(refusal);
+    await certifying.request();
+    return {};
+  });
+
   circle.serve('endorse', async (version) => {
     await finals.until(() => finals.roster.version >= version);
     const roster = await finals.rosterAt(version);

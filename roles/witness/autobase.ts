@@ -11,7 +11,7 @@ import { coreKeyOf } from '../../core/protocol/head.ts';
 import type { KeyPair } from '../../core/protocol/signature.ts';
 import type { Ledger } from './finals.ts';
 import { Acks } from './ledger/acks.ts';
-import { applyBlock, indexersBlock, missingWriters, signersOf } from './ledger/indexers.ts';
+import { applyBlock, indexersBlock, signersOf, writersToChange } from './ledger/indexers.ts';
 import { Replication } from './ledger/replication.ts';
 import { type LedgerStorage, openStorage } from './ledger/storage.ts';
 
@@ -62,6 +62,7 @@ export async function openLedger(node: Node, parts: LedgerParts): Promise<Ledger
 class AutobaseLedger implements Ledger {
   finalLength = 0;
   isIndexer = false;
+  indexers = 0;
   readonly #node: Node;
   readonly #parts: LedgerParts;
   readonly #storage: LedgerStorage;
@@ -71,7 +72,7 @@ class AutobaseLedger implements Ledger {
   readonly #listeners: (() => void)[] = [];
   readonly #reporting = new Rounds(() => this.#report());
   readonly #enlisting = new Rounds(() => this.#enlist());
-  readonly #onRoster = (): void => this.#run('Adding a witness to the Autobase', this.#enlisting);
+  readonly #onRoster = (): void => this.#run("Changing the Autobase's writers", this.#enlisting);
   #syncedOwnLength = 0;
   #enlistedVersion = -1;
   #appending = 0;
@@ -167,12 +168,13 @@ class AutobaseLedger implements Ledger {
     }
   }
 
-  /** The first witness's first block starts the Autobase. Later ones bring in the witnesses that follow. */
+  /** The first witness's first block starts the Autobase. Later ones bring its writers in line with the roster. */
   async #enlist(): Promise<void> {
     const { system, writable } = this.#base;
     const { roster, rosters } = this.#parts.circle;
     if (!system || !writable || roster.version === this.#enlistedVersion) return;
-    if (missingWriters(roster, system).length === 0) return;
+    const { add, remove } = writersToChange(roster, system);
+    if (add.length + remove.length === 0) return;
     await this.#append(indexersBlock(rosters));
     this.#enlistedVersion = roster.version;
   }
@@ -180,11 +182,14 @@ class AutobaseLedger implements Ledger {
   /** Finality is reported only once a power cut can no longer take it back. */
   async #report(): Promise<void> {
     const finalLength = Math.max(this.finalLength, this.#base.view.signedLength);
-    const isIndexer = signersOf(this.#base).some((key) => sameBytes(key, this.#parts.writer.publicKey));
-    if (finalLength === this.finalLength && isIndexer === this.isIndexer) return;
+    const signers = signersOf(this.#base);
+    const isIndexer = signers.some((key) => sameBytes(key, this.#parts.writer.publicKey));
+    if (finalLength === this.finalLength && isIndexer === this.isIndexer && signers.length === this.indexers)
+      return;
     await this.#sync();
     this.finalLength = finalLength;
     this.isIndexer = isIndexer;
+    this.indexers = signers.length;
     for (const listener of this.#listeners) listener();
   }
 

@@ -3,11 +3,10 @@ import { answersPing } from '../../core/coordination/lookout.ts';
 import { pause } from '../../core/node/clock.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import type { PeerId } from '../../core/node/peers.ts';
-import { SILENCE } from '../../core/protocol/basis.ts';
+import { type Challenge, SILENCE } from '../../core/protocol/basis.ts';
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
 import { MAX_WINDOW_MS, PINGS_PER_WINDOW, type Watch, watchOn } from '../../core/protocol/liveness.ts';
 import type { Fitness } from './fitness.ts';
-import type { Hearings } from './wake/hearings.ts';
 
 const MAX_CHALLENGES_PER_MEMBER = 256;
 
@@ -15,7 +14,8 @@ const MAX_CHALLENGES_PER_MEMBER = 256;
 export function serveChallenges(
   circle: Circle,
   fitness: Fitness,
-  hearings: Hearings,
+  /** Each judges one kind of duty that a challenge of a single run may be about. */
+  judges: { upholds(challenge: Challenge): Promise<boolean> }[],
   cooldownMs: number,
 ): void {
   const { clock } = circle;
@@ -35,8 +35,6 @@ export function serveChallenges(
         'REQUEST_INVALID',
         'The challenge names no executor of this circle, or too long a window.',
       );
-    if (challenge.only)
-      return (await hearings.upholds(challenge)) ? SILENCE.sign(challenge, circle.keyPair) : null;
     if ((open.get(from) ?? 0) >= MAX_CHALLENGES_PER_MEMBER) return null;
 
     const watch = watches.get(executor) ?? { answeredAtMs: -Infinity };
@@ -44,6 +42,9 @@ export function serveChallenges(
     const openedAtMs = clock.monotonicMs();
     open.set(from, (open.get(from) ?? 0) + 1);
     try {
+      for (const judge of challenge.only ? judges : [])
+        if (await judge.upholds(challenge)) return SILENCE.sign(challenge, circle.keyPair);
+      if (challenge.only) return null;
       for (let asked = 0; ; asked++) {
         const next = watchOn(watch, { openedAtMs, windowMs, cooldownMs, asked }, clock.monotonicMs());
         if (next !== 'ask') return next === 'attest' ? SILENCE.sign(challenge, circle.keyPair) : null;

@@ -8,21 +8,23 @@ import {
   type Release,
 } from '../../core/coordination/messages.ts';
 import type { Archive } from '../../core/journal/archive.ts';
+import { rowsOf } from '../../core/journal/disk.ts';
 import { BlobNames } from '../../core/journal/blob-names.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import { randomBytes } from '../../core/keys/cipher.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
 import type { PeerId } from '../../core/node/peers.ts';
 import { sameBytes } from '../../core/protocol/bytes.ts';
 import { encode, versioned } from '../../core/protocol/codec.ts';
 import { dossier, type Dossier } from '../../core/protocol/dossier.ts';
 import { isPageFull } from '../../core/protocol/page.ts';
 import { ProtocolError } from '../../core/protocol/protocol-error.ts';
+import { partiesOf } from '../../core/protocol/roster.ts';
 import { statement } from '../../core/protocol/signature.ts';
 import type { Fitness } from './fitness.ts';
 
 const CURSOR = statement('feed cursor', feedPlace);
 const BOOT_BYTES = 16;
-const CURRENT = 'current';
 
 export interface FeedParts {
   circle: Circle;
@@ -31,7 +33,7 @@ export interface FeedParts {
   fitness: Fitness;
 }
 
-/** Tells members which runs have changed since they last asked, and which bundle is current. */
+/** Tells members which runs have changed since they last asked, and which bundle is current for each party. */
 export class Feed {
   readonly #parts: FeedParts;
   readonly #releases: Table<Release>;
@@ -39,7 +41,7 @@ export class Feed {
   readonly #changesAtBoot: number;
   /** The last change that each member has said it has. */
   readonly readers = new Map<PeerId, number>();
-  #release: Release | undefined;
+  readonly #current = new Map<string, Release>();
 
   private constructor(parts: FeedParts) {
     this.#parts = parts;
@@ -50,37 +52,41 @@ export class Feed {
   static async open(parts: FeedParts): Promise<Feed> {
     const { circle, fitness } = parts;
     const feed = new Feed(parts);
-    feed.#release = await feed.#releases.get(CURRENT);
-    circle.serve('feed', async ({ cursor, releasedAtMs }, from) => {
+    for await (const { key, value } of rowsOf(feed.#releases)) feed.#current.set(key, value);
+    circle.serve('feed', async ({ cursor, released }, from) => {
       if (cursor) await feed.#check(cursor);
       feed.readers.set(from, cursor?.place.change ?? 0);
       fitness.assertFit();
-      return {
-        ...(await feed.#after(cursor)),
-        release: feed.releasedAtMs > releasedAtMs ? feed.release : null,
-      };
+      const reader = circle.member(from);
+      const isNews = ({ party, atMs }: Release): boolean =>
+        (reader?.role === 'witness' || (reader?.role === 'executor' && reader.party === party)) &&
+        atMs > (released.find((each) => each.party === party)?.atMs ?? 0);
+      return { ...(await feed.#after(cursor)), releases: feed.releases.filter(isNews) };
     });
     circle.serve('publish', async (published, from) => {
       fitness.assertFit();
+      if (published.party !== circle.member(from)?.party)
+        throw new FreeholdError('NOT_AUTHORIZED', 'An executor publishes only for its own party.');
       await feed.keep(published, from);
       return {};
     });
     return feed;
   }
 
-  get release(): Release | null {
-    return this.#release ?? null;
-  }
-
-  get releasedAtMs(): number {
-    return this.#release?.atMs ?? 0;
+  /** Of the parties that are in the circle. */
+  get releases(): Release[] {
+    return partiesOf(this.#parts.circle.roster).flatMap((party) => this.#current.get(party) ?? []);
   }
 
   async keep(published: Release, from: PeerId): Promise<void> {
     const { circle, blobs } = this.#parts;
     await blobs.hold(published.infohash, from);
     new BlobNames(circle.disk).add([published.infohash]);
-    if (published.atMs > this.releasedAtMs) this.#releases.put(CURRENT, (this.#release = published));
+    const { party, atMs } = published;
+    if (partiesOf(circle.roster).includes(party) && atMs > (this.#current.get(party)?.atMs ?? 0)) {
+      this.#current.set(party, published);
+      this.#releases.put(party, published);
+    }
     await circle.disk.sync();
   }
 

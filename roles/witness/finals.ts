@@ -12,18 +12,12 @@ import {
   MAX_EVENTS_PER_BLOCK,
 } from '../../core/protocol/coordination-events.ts';
 import { type Breach, breach } from '../../core/protocol/custody/attestation.ts';
-import { enrol } from '../../core/protocol/enrolment.ts';
 import { digest } from '../../core/protocol/hash.ts';
 import { ProtocolError } from '../../core/protocol/protocol-error.ts';
-import {
-  reduceBreach,
-  reduceCertificate,
-  reduceClosure,
-  reduceReady,
-  standing,
-  type Standing,
-} from '../../core/protocol/reducer.ts';
+import { standing, type Standing } from '../../core/protocol/reducer.ts';
 import { roster, type Roster } from '../../core/protocol/roster.ts';
+import { BlockReading, type Judged } from './block-reading.ts';
+import { Register } from './register.ts';
 
 const CACHED_STANDINGS = 4096;
 const BLOCK_BYTES = 1024 * 1024;
@@ -38,16 +32,17 @@ export interface Ledger {
   readonly finalLength: number;
   /** Whether this witness's signature counts towards finality yet. */
   readonly isIndexer: boolean;
+  /** How many witnesses' signatures do. */
+  readonly indexers: number;
   read(index: number): Promise<Uint8Array>;
   /** Resolves once the block is written, which is well before it is final. */
   append(block: Uint8Array): Promise<void>;
   onUpdate(listener: () => void): void;
 }
 
-export interface Decided {
+export interface Decided extends Judged {
   /** How many blocks must have been applied for the event to be among them. */
   position: number;
-  refused: string | null;
 }
 
 const progress = versioned('reducer progress', 1, struct({ applied: uint, roster }));
@@ -61,6 +56,7 @@ interface Proposal {
 
 /** Runs the reducer over the final part of the ledger, and tells proposers what became of their events. */
 export class Finals {
+  readonly register: Register;
   readonly #circle: Circle;
   readonly #ledger: Ledger;
   readonly #standings: Table<Standing>;
@@ -75,7 +71,8 @@ export class Finals {
   readonly #watchers = new Set<() => void>();
   #progress: Infer<typeof progress>;
 
-  private constructor(circle: Circle, ledger: Ledger, first: Roster) {
+  private constructor(circle: Circle, ledger: Ledger, first: Roster, register: Register) {
+    this.register = register;
     this.#circle = circle;
     this.#ledger = ledger;
     this.#standings = cached(circle.disk.table('final/standings', standing), CACHED_STANDINGS);
@@ -91,7 +88,7 @@ export class Finals {
     const isOfLedger = (each: Roster): boolean =>
       base !== null && each.base !== null && sameBytes(each.base, base);
     const first = circle.rosters.map((each) => each.roster).find(isOfLedger) ?? circle.roster;
-    const finals = new Finals(circle, ledger, first);
+    const finals = new Finals(circle, ledger, first, await Register.open(circle, first));
     finals.#progress = (await finals.#progressRow.get(PROGRESS)) ?? finals.#progress;
     const apply = (): void =>
       void finals.#applying.request().catch((error: unknown) => circle.note('Applying final events', error));
@@ -189,12 +186,12 @@ export class Finals {
   async #applyFinal(): Promise<void> {
     while (this.#progress.applied < this.#ledger.finalLength && !this.#circle.isClosed) {
       const block = await this.#ledger.read(this.#progress.applied);
-      const refusals = await this.#apply(eventsIn(block));
+      const judged = await this.#apply(eventsIn(block));
       const name = this.#appended.size > 0 ? nameOf(block) : '';
       for (const appended of this.#appended) {
         if (appended.name !== name) continue;
         for (const [index, proposal] of appended.proposals.entries())
-          proposal.outcome = { position: this.#progress.applied, refused: refusals[index] ?? null };
+          proposal.outcome = { position: this.#progress.applied, refused: null, ...judged[index] };
         this.#appended.delete(appended);
       }
       for (const watcher of this.#watchers) watcher();
@@ -202,47 +199,19 @@ export class Finals {
   }
 
   /** A block's effects are written in one tick, so a crash never leaves one half applied. */
-  async #apply(events: CoordinationEvent[]): Promise<(string | null)[]> {
-    const changed = new Map<string, Standing>();
-    const breaches = new Map<string, Breach>();
-    const rosters = [this.#progress.roster];
-    const reduce = async (event: CoordinationEvent, current: Roster): Promise<string | null> => {
-      if (event.type === 'indexers') return null;
-      if (event.type === 'breach') {
-        const found = reduceBreach(current, event, this.#progress.applied);
-        if (!found) return 'breach';
-        const key = `${toHex(found.contract)} ${padded(found.period)}`;
-        if (!breaches.has(key) && !(await this.#breaches.get(key))) breaches.set(key, found);
-        return null;
-      }
-      if (event.type === 'enrolment' || event.type === 'witness.ready') {
-        const next =
-          event.type === 'enrolment'
-            ? enrol(current, event.enrolment)
-            : { roster: reduceReady(current, event) };
-        if (!('roster' in next) || !next.roster) return 'roster';
-        rosters.push(next.roster);
-        return null;
-      }
-      const { runId } = event.signed.header;
-      const known = changed.get(runId) ?? (await this.#standings.get(runId));
-      const verdict =
-        event.type === 'closure'
-          ? reduceClosure(known, event, current)
-          : reduceCertificate(known, event, current);
-      if ('refused' in verdict) return verdict.refused;
-      changed.set(runId, verdict.standing);
-      return null;
-    };
-    const refusals = [];
-    for (const event of events) refusals.push(await reduce(event, rosters.at(-1) ?? this.roster));
+  async #apply(events: CoordinationEvent[]): Promise<Judged[]> {
+    const reading = new BlockReading(this, this.#progress.applied);
+    const judged = [];
+    for (const event of events) judged.push(await reading.judge(event));
 
-    for (const [runId, next] of changed) this.#standings.put(runId, next);
-    for (const [key, found] of breaches) this.#breaches.put(key, found);
-    for (const next of rosters.slice(1)) this.#rosters.put(padded(next.version), next);
-    this.#progress = { applied: this.#progress.applied + 1, roster: rosters.at(-1) ?? this.roster };
+    for (const [runId, next] of reading.standings) this.#standings.put(runId, next);
+    for (const found of reading.breaches)
+      this.#breaches.put(`${toHex(found.contract)} ${padded(found.period)}`, found);
+    for (const next of reading.rosters) this.#rosters.put(padded(next.version), next);
+    this.register.enact(reading.acts);
+    this.#progress = { applied: this.#progress.applied + 1, roster: reading.roster };
     this.#progressRow.put(PROGRESS, this.#progress);
-    return refusals;
+    return judged;
   }
 }
 

@@ -3,6 +3,7 @@ import type { Table } from '../../core/journal/tables.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { sameBytes } from '../../core/protocol/bytes.ts';
 import { oneOf, versioned } from '../../core/protocol/codec.ts';
+import { isSilenced } from '../../core/protocol/roster.ts';
 
 const MARK = 'mark';
 const mark = versioned('witness mark', 1, oneOf('mark', ['caught up', 'rolled back']));
@@ -36,13 +37,20 @@ export class Fitness {
     if (this.#mark !== 'rolled back') return undefined;
     return new FreeholdError(
       'WITNESS_NOT_READY',
-      'This witness has forgotten votes that it gave, as after a restore from a backup, and gives no more. Add a new witness in its place.',
+      'This witness has forgotten votes that it gave, as after a restore from a backup, and gives no more. Replace it with `freehold member replace`.',
     );
   }
 
   assertFit(): void {
     const { problem } = this;
     if (problem) throw problem;
+  }
+
+  /** For a vote that certifies or grants. A leaver may be left out of those, and still seals and serves. */
+  assertVoter(): void {
+    this.assertFit();
+    if (isSilenced(this.#circle.roster, this.#circle.keyPair.publicKey))
+      throw new FreeholdError('WITNESS_NOT_READY', 'This witness is leaving the circle.');
   }
 
   async record(state: 'caught up' | 'rolled back'): Promise<void> {

@@ -1,7 +1,9 @@
 import { EffectClaims } from '../../core/coordination/effect-claims.ts';
 import { serveEffectVotes } from '../../core/coordination/effect-votes.ts';
+import { addMemberRoutes } from '../../core/coordination/member-routes.ts';
 import { takeSeat } from '../../core/coordination/seat.ts';
 import { statusOf } from '../../core/coordination/status.ts';
+import { holdSubjects, serveSubjects } from '../../core/coordination/subjects.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { authorize, createServer, listen } from '../../core/node/http.ts';
 import type { Node } from '../../core/node/node.ts';
@@ -17,12 +19,13 @@ export async function start(node: Node, config: WitnessConfig): Promise<{ url: s
   const { keys, circle, archive, blobs, tunnels, vendors, liveness } = seat;
   const ledger = await openLedger(node, { circle, tunnels, writer: keys.writer.keyPair });
   const effects = await EffectClaims.open(circle, archive);
+  const subjects = await holdSubjects(seat);
   const { fitness, finals, hearings, holder, feed } = await serveAsWitness({
     circle,
     archive,
     blobs,
     ledger,
-    copyEffects: (from) => effects.copyFrom(from),
+    copyPromises: (from) => Promise.all([effects.copyFrom(from), subjects.swapWith(from)]),
     cooldownMs: liveness.cooldownMs,
     assertRoom: () => node.health.assertRoom(),
   });
@@ -31,18 +34,24 @@ export async function start(node: Node, config: WitnessConfig): Promise<{ url: s
     archive,
     vendors,
     effects,
-    assertFit: () => fitness.assertFit(),
+    assertFit: () => fitness.assertVoter(),
     lastClosed: (runId) => finals.lastClosed(runId),
   });
+  serveSubjects(circle, subjects.keys, () => fitness.assertVoter());
   await serveWakeServices({ circle, vendors, fitness, hearings, health: node.health });
-  await serveCustody({ ...seat, holder, feed, ledger, finals, fitness });
+  await serveCustody({ ...seat, holder, feed, ledger, finals, fitness, subjects: subjects.keys });
   // Ahead of the ledger, which the circle's loops use.
   node.onClose(() => circle.close());
 
   const server = createServer(node, () => fitness.problem);
-  server.get('/v1/status', (request) => {
-    authorize(request, [node.apiToken]);
-    return statusOf(circle);
+  await server.register((api, _options, done) => {
+    api.addHook('onRequest', (request, _reply, next) => {
+      authorize(request, [node.apiToken]);
+      next();
+    });
+    api.get('/v1/status', () => statusOf(circle));
+    addMemberRoutes(api, circle);
+    done();
   });
   server.all('/v1/*', () => {
     throw new FreeholdError(

@@ -1,5 +1,6 @@
 import type { Circle } from '../../core/coordination/circle.ts';
 import { type BlobHolder, Holder, serveArchive } from '../../core/coordination/holder.ts';
+import { serveExaminations } from '../../core/coordination/readiness.ts';
 import type { Archive } from '../../core/journal/archive.ts';
 import type { PeerId } from '../../core/node/peers.ts';
 import { serveAdmissions } from './admissions.ts';
@@ -7,6 +8,9 @@ import { serveChallenges } from './challenges.ts';
 import { Feed } from './feed.ts';
 import { Finals, type Ledger } from './finals.ts';
 import { Fitness } from './fitness.ts';
+import { Neglect } from './neglect.ts';
+import { servePetitions } from './petitions.ts';
+import { Reconfiguration } from './reconfiguration.ts';
 import { keepRepairing } from './repair.ts';
 import { TokenClaims } from './token-claims.ts';
 import { serveVotes } from './votes.ts';
@@ -17,8 +21,8 @@ export interface WitnessParts {
   archive: Archive;
   blobs: BlobHolder;
   ledger: Ledger;
-  /** For a new witness, which must know what an elder has granted to gateways before it votes. */
-  copyEffects: (from: PeerId) => Promise<void>;
+  /** When the witnesses change: copies what another has granted to gateways, and its keys of data subjects. */
+  copyPromises: (from: PeerId) => Promise<unknown>;
   cooldownMs: number;
   /** Throws when the disk is too full for more blocks. */
   assertRoom: () => void;
@@ -36,12 +40,17 @@ export async function serveAsWitness(
   const claims = new TokenClaims(circle, fitness);
   serveVotes({ circle, holder, finals, fitness, assertRoom });
   const hearings = new Hearings(circle, archive);
-  serveChallenges(circle, fitness, hearings, cooldownMs);
+  serveChallenges(circle, fitness, [hearings, new Neglect(circle, archive, finals.register)], cooldownMs);
+  serveExaminations(circle, holder);
+  servePetitions(circle, finals, fitness, blobs);
   serveAdmissions(circle, finals);
   circle.serve('ping', () => {
     assertRoom();
-    return { isReady: !fitness.problem };
+    return { isReady: !fitness.problem, generation: null };
   });
-  keepRepairing({ circle, holder, ledger, finals, fitness, feed, claims, copyEffects: parts.copyEffects });
+  const follower = keepRepairing({ circle, holder, fitness, feed });
+  const copyPromises = (from: PeerId): Promise<unknown> =>
+    Promise.all([claims.copyFrom(from), parts.copyPromises(from)]);
+  new Reconfiguration({ circle, ledger, finals, fitness, follower, copyPromises }).start();
   return { finals, fitness, hearings, holder, feed };
 }

@@ -24,7 +24,7 @@ export class TokenClaims {
     this.#table = circle.disk.table('claims', versioned('claims', 1, claims));
 
     circle.serve('claim', async ({ tokenHash, claim }) => {
-      fitness.assertFit();
+      fitness.assertVoter();
       if (!claim) return (await this.#table.get(toHex(tokenHash))) ?? [];
       const now = await this.#change(tokenHash, (held) =>
         held.every((each) => isSameHook(each, claim)) ? merged(held, [claim]) : held,

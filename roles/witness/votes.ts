@@ -25,7 +25,7 @@ export function serveVotes({ circle, holder, finals, fitness, assertRoom }: Vote
   const { disk, keyPair } = circle;
 
   circle.serve('hold', async (shipment, from) => {
-    fitness.assertFit();
+    fitness.assertVoter();
     assertRoom();
     const { credentials, pages, wantsVote } = shipment;
     const { runId, epoch } = tenureIn(credentials).id;
@@ -37,6 +37,8 @@ export function serveVotes({ circle, holder, finals, fitness, assertRoom }: Vote
       return { type: 'refused', reason: 'sealed', dossier: await holder.admit(credentials) };
 
     await disk.sync();
+    // The roster may have changed meanwhile.
+    fitness.assertVoter();
     const sign = ({ page }: (typeof pages)[number]): Uint8Array =>
       ACKNOWLEDGMENT.sign(acknowledgmentOf(credentials, circle.witnessSet, page.head), keyPair);
     return { ...receipt, signatures: wantsVote ? pages.map(sign) : [] };
@@ -76,7 +78,7 @@ export function serveVotes({ circle, holder, finals, fitness, assertRoom }: Vote
 
   circle.serve('propose', (event) => {
     if (event.type !== 'closure' && event.type !== 'certificate')
-      throw new FreeholdError('NOT_A_MEMBER', 'Only a witness proposes a change of the roster.');
+      throw new FreeholdError('NOT_A_MEMBER', 'Only a closure or a certificate is proposed as it is.');
     fitness.assertFit();
     return finals.propose(event);
   });

@@ -28,7 +28,22 @@ export async function boot(process: Process) {
   };
   const circle = await Circle.open(parts, machine.enrolment ? undefined : world.firstRoster);
   process.circle = circle;
-  await untilEnrolled(circle, machine.enrolment);
+  try {
+    await untilEnrolled(circle, machine.enrolment);
+  } catch (error) {
+    // A removal outdates the invites that are still open, and a former member does not start again.
+    const isOutdated = /have changed since|cannot be removed, or has gone/.test(String(error));
+    if (!process.isAlive || (isOutdated && world.removals > 0) || circle.isFormer)
+      return process.isAlive && machine.destroy();
+    throw error;
+  }
+  const leaveIfRemoved = () => {
+    if (!circle.isFormer) return;
+    world.saw(`${machine.role} removed`);
+    process.after(world.chance.pick([0, 2000]), () => machine.destroy());
+  };
+  circle.on('change', leaveIfRemoved);
+  leaveIfRemoved();
   if (machine.enrolment) world.saw(`${machine.role} admitted`);
   const archive = await Archive.open(disk);
 
@@ -43,7 +58,7 @@ export async function boot(process: Process) {
       archive,
       blobs: { hold: async () => undefined },
       ledger: world.autobase.open(process),
-      copyEffects: async () => undefined,
+      copyPromises: async () => undefined,
       cooldownMs: LIVENESS_PROFILES.lan.cooldownMs,
       assertRoom: () => undefined,
     });

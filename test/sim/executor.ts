@@ -20,7 +20,7 @@ import { type Lines, linesOf } from './core.ts';
 import type { Process } from './machine.ts';
 import { has, type Run } from './run.ts';
 import type { World } from './world.ts';
-import { Writer } from './writer.ts';
+import { PROBE, Writer } from './writer.ts';
 
 const REOPEN_MS = 250;
 
@@ -58,7 +58,7 @@ export class Executor implements Heir {
       isReady: () => this.isWell,
       onOwnRun: async ({ signed }) => this.#wake(signed.header.runId),
       onRelease: async () => undefined,
-      releasedAtMs: () => 0,
+      released: () => [],
     });
   }
 
@@ -79,6 +79,10 @@ export class Executor implements Heir {
     return this.isWell;
   }
 
+  probeKeys() {
+    return PROBE;
+  }
+
   async prepare({ dossier, past, heads }: Inheritance) {
     const history = await this.#read(past, headOf(heads, tenureIn(dossier).id.coreKey));
     if (history.length === 0) throw notLeader(dossier.signed.header.runId);
@@ -94,7 +98,7 @@ export class Executor implements Heir {
       if (known) return;
       const fields = { runId, genesisKey: this.#newCore(), term, circle: circle.id, policy };
       const { header, signature } = manifestOf(fields, {}, circle.keyPair);
-      save(openDossier({ signed: { header, signature }, last: null, keyring: null }));
+      save(openDossier({ signed: { header, signature }, last: null, keyring: null, amended: null }));
     });
   }
 

@@ -163,4 +163,24 @@ export const FAULTS: Record<string, Fault> = {
   'executor joins'(world) {
     if (world.machinesIn('executor').length < MAX_EXECUTORS) world.invite('executor');
   },
+
+  'witness is replaced'(world) {
+    const old = world.chance.pick(world.machinesIn('witness').filter(({ enrolment }) => !enrolment));
+    if (old) world.invite('witness', old);
+  },
+
+  'witness leaves'(world) {
+    const founded = world.machinesIn('witness').filter(({ enrolment }) => !enrolment);
+    const needsTwo = world.runs.some(
+      ({ policy }) => policy.faultyWitnesses > 0 || policy.ack.type === 'replicas',
+    );
+    if (founded.length > (needsTwo ? 2 : 1)) world.remove(world.chance.pick(founded));
+  },
+
+  /** Not the founder, which gives the invites. */
+  'executor is dismissed'(world) {
+    const founded = world.machinesIn('executor').filter(({ enrolment }) => !enrolment);
+    const others = founded.filter((machine) => machine !== world.machines[0]);
+    if (founded.length > 1) world.remove(world.chance.pick(others));
+  },
 };

@@ -1,3 +1,4 @@
+import { toHex } from '../../core/protocol/bytes.ts';
 import { finalityQuorum } from '../../core/protocol/roster.ts';
 import type { Ledger } from '../../roles/witness/finals.ts';
 import type { Machine, Process } from './machine.ts';
@@ -19,6 +20,8 @@ export class Autobase {
   readonly #replicas = new Map<Machine, Replica>();
   readonly #provisional: { writer: Machine; block: Uint8Array }[] = [];
   #indexers: Machine[] = [];
+  /** Of the roster that named them. */
+  #version = -1;
 
   constructor(world: World) {
     this.#world = world;
@@ -32,9 +35,13 @@ export class Autobase {
     const finalLength = Math.max(0, (this.#replicas.get(machine)?.finalLength ?? 0) - chance.between(0, 2));
     const replica: Replica = { process, finalLength, listeners: [] };
     this.#replicas.set(machine, replica);
-    if (this.#indexers.length === 0) this.#indexers = this.#witnessesKnownTo(process);
+    if (this.#indexers.length === 0) this.#appoint(process);
     const isIndexer = () => this.#indexers.includes(machine);
+    const indexers = () => this.#indexers.length;
     return {
+      get indexers() {
+        return indexers();
+      },
       get finalLength() {
         return replica.finalLength;
       },
@@ -61,8 +68,7 @@ export class Autobase {
     const voters = machines.filter((machine) => this.#indexers.includes(machine));
     if (voters.length >= finalityQuorum(this.#indexers.length)) {
       this.#finalize(machines);
-      const named = this.#witnessesKnownTo(replica.process);
-      if (named.length > this.#indexers.length) this.#indexers = named;
+      this.#appoint(replica.process);
       this.#advance(replica, this.#final.length);
     }
     for (const other of near) if (chance.happens(0.7)) this.#advance(other, replica.finalLength);
@@ -86,7 +92,11 @@ export class Autobase {
     for (const listener of replica.listeners) listener();
   }
 
-  #witnessesKnownTo({ circle }: Process) {
-    return this.#world.machines.filter(({ id }) => circle!.witnesses.includes(id));
+  #appoint({ circle }: Process) {
+    const { roster, witnesses } = circle!;
+    if (roster.version <= this.#version) return;
+    const staying = witnesses.filter((id) => !roster.leaver || id !== toHex(roster.leaver));
+    this.#version = roster.version;
+    this.#indexers = this.#world.machines.filter(({ id }) => staying.includes(id));
   }
 }

@@ -74,6 +74,8 @@ export class Machine {
   process: Process | undefined;
   skewMs = 0;
   isDestroyed = false;
+  /** Its removal has been asked for, so no fault may count on it. */
+  isLeaving = false;
 
   constructor(world: World, name: string, role: Role) {
     this.world = world;

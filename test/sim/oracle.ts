@@ -78,6 +78,7 @@ export class Oracle {
       const claimants = this.#claimants.get(nameOf(closes)) ?? new Set();
       this.#claimants.set(nameOf(closes), claimants.add(toHex(executor)));
       if (claimants.size > 1) this.#world.saw('race for an epoch lost');
+      if (event.examiners.length > 0) this.#world.saw('successor examined');
       if (event.basis.type === 'rivals') this.#world.saw('rival headers');
     }
   }
@@ -153,11 +154,11 @@ export class Oracle {
       this.#world.fail(`I1: ${nameOf(id)} does not follow from a final closure`);
   }
 
-  /** The circle may have grown since, so this asks only for the threshold of its first roster. */
+  /** The witnesses may have changed since, so this asks only for the threshold of the fewest there can have been. */
   #assertHeld({ closes, heads }: Succession) {
-    const { machines, firstRoster } = this.#world;
+    const { machines, firstRoster, removals } = this.#world;
     const witnesses = machines.filter(({ role }) => role === 'witness');
-    const threshold = ackThreshold(keysOf(firstRoster.roster, 'witness').length, 0);
+    const threshold = ackThreshold(Math.max(1, keysOf(firstRoster.roster, 'witness').length - removals), 0);
     for (const head of heads) {
       const lines = this.linesAt(coreKeyOf(head.signer), head);
       if (witnesses.filter((witness) => holds(witness, head.signer, lines)).length < threshold)

@@ -75,7 +75,7 @@ finishes('a run on which a new witness found the others evenly split', async (wo
   one.crash(UNTIL_HEALED_MS);
   other.crash(UNTIL_HEALED_MS);
   const newcomer = world.invite('witness');
-  await reach(world, () => world.hasGrown && newcomer.dossierOf(run.id)?.abstains);
+  await reach(world, () => world.hasSettled && newcomer.dossierOf(run.id)?.abstains);
   call(world, run);
 });
 
@@ -84,11 +84,11 @@ finishes('a run on which a second newcomer met the split only through the first'
   one.crash(UNTIL_HEALED_MS);
   other.crash(UNTIL_HEALED_MS);
   const first = world.invite('witness');
-  await reach(world, () => world.hasGrown && first.dossierOf(run.id)?.abstains);
+  await reach(world, () => world.hasSettled && first.dossierOf(run.id)?.abstains);
   const second = world.invite('witness');
   const dissenter = isSameTenure(first.dossierOf(run.id)!, left.dossierOf(run.id)!) ? right : left;
   world.network.partition([second], [dissenter], false);
-  await reach(world, () => world.hasGrown && second.dossierOf(run.id)?.abstains);
+  await reach(world, () => world.hasSettled && second.dossierOf(run.id)?.abstains);
   call(world, run);
 });
 
@@ -105,7 +105,7 @@ finishes('a run with its certified branch, after a new witness has met a longer 
   standby.crash(UNTIL_HEALED_MS);
   world.network.heal();
   const newcomer = world.invite('witness');
-  await reach(world, () => world.hasGrown && newcomer.dossierOf(run.id)?.abstains);
+  await reach(world, () => world.hasSettled && newcomer.dossierOf(run.id)?.abstains);
   // While one of the two that certified it is away, either branch may be the certified one.
   first.crash(UNTIL_HEALED_MS);
   standby.start();
@@ -124,7 +124,7 @@ for (const fate of ['returns', 'is gone']) {
       await reach(world, () => witnesses.some((witness) => witness.dossierOf(run.id)?.sealed));
       standby.crash(UNTIL_HEALED_MS);
       world.invite('witness');
-      await reach(world, () => world.hasGrown);
+      await reach(world, () => world.hasSettled);
     },
   );
 }

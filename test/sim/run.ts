@@ -22,18 +22,25 @@ export interface Run {
 export interface Plan {
   ack?: AckLevel;
   faultyWitnesses?: number;
+  readiness?: Policy['readiness'];
   steps?: number;
   /** Without one, the run has no hook. */
   token?: number | undefined;
 }
 
 export function planRun(world: World, plan: Plan = {}) {
-  const { ack = { type: 'survivable' }, faultyWitnesses = 0, steps = 2, token } = plan;
+  const {
+    ack = { type: 'survivable' },
+    faultyWitnesses = 0,
+    readiness = 'declaration',
+    steps = 2,
+    token,
+  } = plan;
   const work = Array.from({ length: steps }, (_, step) => [`begin ${step}`, `end ${step}`]).flat();
   const hooked = token === undefined ? [] : ['hook', ...work.splice(0, 2), 'dispose'];
   const run: Run = {
     id: `run-${world.runs.length}`,
-    policy: { ...BASE_POLICY, ack, faultyWitnesses, liveness: LIVENESS_PROFILES.lan },
+    policy: { ...BASE_POLICY, ack, faultyWitnesses, readiness, liveness: LIVENESS_PROFILES.lan },
     script: ['start', ...hooked, ...work, 'finish'],
     token: token ?? 0,
     isCreated: false,

@@ -25,7 +25,7 @@ export async function simulate(seed: number, { plot = storm, print }: Options = 
   try {
     await plot(world);
     heal(world);
-    const isOver = () => world.runs.every(({ isFinished }) => isFinished) && world.hasGrown;
+    const isOver = () => world.runs.every(({ isFinished }) => isFinished) && world.hasSettled;
     if (!(await world.until(isOver, RECOVERY_MS))) world.fail(describeStall(world));
   } finally {
     restore();
@@ -66,6 +66,6 @@ function describeStall(world: World) {
       return facts.filter(Boolean).join(', ');
     }),
   );
-  const what = stalled.length > 0 ? stalled.map(({ id }) => id).join(' and ') : 'An admission';
+  const what = stalled.length > 0 ? stalled.map(({ id }) => id).join(' and ') : 'A change of members';
   return [`${what} did not finish after the faults had ended`, ...views].join('\n    ');
 }

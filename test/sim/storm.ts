@@ -38,6 +38,7 @@ function startRun(world: World, witnesses: number) {
   const run = planRun(world, {
     ack,
     faultyWitnesses: ack.type === 'finalized' && witnesses > 1 ? chance.between(0, 1) : 0,
+    readiness: chance.happens(0.3) ? 'challenge' : 'declaration',
     steps: chance.between(2, 4),
     token: chance.pick([undefined, undefined, 0, 0, 0]),
   });

@@ -15,7 +15,7 @@ const COVERAGE = [
   ...CRASH_POINTS.map((point) => `crash ${point}`),
   ...[0, 1, 2, 3, 4, 5].map((count) => `witnesses at first: ${count}`),
   ...['local', 'replicas', 'survivable', 'finalized'].map((level) => `effect at ${level}`),
-  ...['handoff', 'fork', 'timeout'].map((basis) => `closure by ${basis}`),
+  ...['handoff', 'fork', 'timeout', 'dismissal'].map((basis) => `closure by ${basis}`),
   ...['sealed', 'conflict', 'other epoch'].map((reason) => `head refused: ${reason}`),
   'rival headers',
   'seal for an overdue timer',
@@ -26,6 +26,9 @@ const COVERAGE = [
   'message dropped as invalid',
   'witness admitted',
   'executor admitted',
+  'witness removed',
+  'executor removed',
+  'successor examined',
 ];
 
 it(

@@ -1,7 +1,18 @@
+import { askAnyWitness } from '../../core/coordination/finality.ts';
+import { drawRotation } from '../../core/keys/rotation.ts';
+import { sameBytes } from '../../core/protocol/bytes.ts';
 import { sorted } from '../../core/protocol/codec.ts';
 import { APPLICANT, OFFER } from '../../core/protocol/enrolment.ts';
-import { type CertifiedRoster, circleOf, type Role, ROSTER } from '../../core/protocol/roster.ts';
+import { MOTION } from '../../core/protocol/motion.ts';
+import {
+  type CertifiedRoster,
+  circleOf,
+  foundingRoster,
+  type Role,
+  ROSTER,
+} from '../../core/protocol/roster.ts';
 import { keyPairFromSeed } from '../../core/protocol/signature.ts';
+import { endorse, memberOf } from '../core/protocol/circle.ts';
 import { boot } from './boot.ts';
 import { Chance } from './chance.ts';
 import { Autobase } from './ledger.ts';
@@ -10,6 +21,8 @@ import { Network } from './network.ts';
 import { Oracle } from './oracle.ts';
 import type { Run } from './run.ts';
 import { Timeline } from './timeline.ts';
+
+const MOVE_AGAIN_MS = 700;
 
 const writerOf = ({ role, keyPair }: Machine) => (role === 'witness' ? keyPair.publicKey : null);
 
@@ -27,6 +40,8 @@ export class World {
   readonly seen = new Set<string>();
   /** Of every request that has been delivered. */
   fingerprint = 0;
+  /** How many members have been asked to leave. */
+  removals = 0;
   firstRoster!: CertifiedRoster;
   failure: string | undefined;
   readonly #print: ((line: string) => void) | undefined;
@@ -46,11 +61,12 @@ export class World {
     return this.machines.flatMap(({ process }) => process?.executor ?? []);
   }
 
-  /** Whether everyone who was invited is in, and votes. */
-  get hasGrown() {
-    return this.machines.every(({ enrolment, isDestroyed, process }) => {
+  /** Whether everyone who was invited is in and votes, and no witness is half gone. */
+  get hasSettled() {
+    return this.machines.every(({ enrolment, isDestroyed, isLeaving, process }) => {
       const circle = process?.circle;
-      return !enrolment || isDestroyed || (circle?.member(circle.self) && !circle.roster.newcomer);
+      if (isDestroyed || isLeaving) return true;
+      return circle?.member(circle.self) ? !circle.roster.newcomer && !circle.roster.leaver : !enrolment;
     });
   }
 
@@ -60,7 +76,9 @@ export class World {
   }
 
   machinesIn(role: Role) {
-    return this.machines.filter((machine) => machine.role === role && !machine.isDestroyed);
+    return this.machines.filter(
+      (machine) => machine.role === role && !machine.isDestroyed && !machine.isLeaving,
+    );
   }
 
   run(runId: string) {
@@ -71,18 +89,13 @@ export class World {
   found(executors: number, witnesses: number) {
     for (let i = 0; i < executors + witnesses; i++) this.#add(i < executors ? 'executor' : 'witness');
     const { keyPair } = this.machines[0]!;
-    const members = this.machines.map((machine) => {
-      const { name, role } = machine;
-      return { key: machine.keyPair.publicKey, name, role, writer: writerOf(machine), invite: null };
-    });
+    const members = this.machines.map(({ keyPair: { publicKey }, name, role }) =>
+      memberOf(publicKey, name, role),
+    );
     const roster = {
-      founder: keyPair.publicKey,
-      version: 0,
+      ...foundingRoster(members[0]!, null),
       members: sorted(members, ({ key }) => key),
       base: members.find(({ writer }) => writer)?.writer ?? null,
-      newcomer: null,
-      recovery: null,
-      adoption: null,
     };
     const signatures = [{ signer: keyPair.publicKey, signature: ROSTER.sign(roster, keyPair) }];
     this.firstRoster = { roster, signatures };
@@ -91,7 +104,8 @@ export class World {
   }
 
   /** Starts a machine that has an invite from the founder, and must get itself admitted. */
-  invite(role: Role) {
+  invite(role: Role, replaces?: Machine) {
+    if (replaces) this.#letGo(replaces);
     const machine = this.#add(role);
     const founder = this.machines[0]!.keyPair;
     const ticket = keyPairFromSeed(this.chance.bytes(32));
@@ -101,12 +115,41 @@ export class World {
       expiresAtMs: Number.MAX_SAFE_INTEGER,
       inviter: founder.publicKey,
       ticket: ticket.publicKey,
+      party: 'main',
+      foundsParty: false,
+      isStructureOnly: false,
+      generation: this.executors[0]?.circle.roster.generation ?? 0,
+      replaces: replaces?.keyPair.publicKey ?? null,
     };
     const applicant = { key: machine.keyPair.publicKey, name: machine.name, writer: writerOf(machine) };
     const invitation = { offer, signature: OFFER.sign(offer, founder) };
     machine.enrolment = { invitation, applicant, signature: APPLICANT.sign(applicant, ticket) };
     machine.start();
     return machine;
+  }
+
+  /** Has executors that stay move for a member's removal, until one has seen it carried. */
+  remove(member: Machine) {
+    const key = member.keyPair.publicKey;
+    const move = () => {
+      const by = this.chance.pick(
+        this.executors.filter(({ process }) => process.isRunning && !process.machine.isLeaving),
+      );
+      const roster = by?.circle.roster;
+      if (
+        roster &&
+        [roster.leaver, ...roster.former.map((each) => each.key)].some((each) => each && sameBytes(each, key))
+      )
+        return;
+      this.timeline.after(MOVE_AGAIN_MS, move);
+      if (!by || !roster) return;
+      const rotation = member.role === 'witness' ? null : drawRotation(roster, key);
+      const motion = { circle: by.circle.id, version: roster.version, removes: key, rotation, admits: null };
+      const signatures = endorse(MOTION, motion, [by.circle.keyPair]);
+      by.detach('A motion', askAnyWitness(by.circle, 'move', { motion, signatures }));
+    };
+    this.#letGo(member);
+    move();
   }
 
   boot(process: Process) {
@@ -126,6 +169,11 @@ export class World {
   fail(reason: string) {
     this.trace(`FAILED: ${reason}`);
     this.failure ??= reason;
+  }
+
+  #letGo(member: Machine) {
+    member.isLeaving = true;
+    this.removals++;
   }
 
   #add(role: Role) {

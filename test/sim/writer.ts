@@ -13,6 +13,8 @@ import type { Executor } from './executor.ts';
 import { blockOf, has, type Run } from './run.ts';
 
 const SURVIVABLE: AckLevel = { type: 'survivable' };
+/** Stands for what every executor derives from a run's keys. */
+export const PROBE = keyPairFromSeed(new Uint8Array(32));
 
 export interface OwnCore {
   keyPair: KeyPair;
@@ -43,9 +45,9 @@ export class Writer {
     this.#past = past;
     this.run = run;
     this.epoch = tenureIn({ signed, last }).id;
-    const keys = { epoch: this.epoch, erased: false, wraps: [] };
+    const keys = { epoch: this.epoch, erased: false, probe: PROBE.publicKey, wraps: [] };
     const keyring = { keys, signer: keyPair.publicKey, signature: KEYRING.sign(keys, keyPair) };
-    this.credentials = { signed, last, keyring };
+    this.credentials = { signed, last, keyring, amended: null };
     this.journal = { keyPair: keyPairFromSeed(seed), lines: [], stored: [] };
     this.stream = { keyPair: keyPairFromSeed(digest('core seed', seed)), lines: [], stored: [] };
     this.#lead = executor.standby.lead(this.credentials, (reason) => (this.fencedBy = reason));

@@ -3,8 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { afterAll, beforeAll, expect, onTestFinished } from 'vitest';
 import { foundCircle, joinCircle } from '../../cli/enrolment.ts';
 import type { CircleStatus } from '../../core/coordination/status.ts';
-import type { Reach } from '../../core/keys/key-reader.ts';
-import { createInvite } from '../../core/keys/membership.ts';
+import { createInvite, type Wanted } from '../../core/keys/membership.ts';
 import { formatHostPort } from '../../core/node/network.ts';
 import { type Bootstrap, startBootstrap } from '../../core/node/swarm/index.ts';
 import type { Role } from '../../core/protocol/roster.ts';
@@ -27,12 +26,12 @@ export class RealCircle {
   #bootstrap!: Bootstrap;
   #enrolled = 0;
 
-  /** Returns its first executor. */
   get bootstrap() {
     return formatHostPort(this.#bootstrap.address);
   }
 
-  async form(witnesses = 3) {
+  /** Returns its first executor. */
+  async form(witnesses = 3, env: Env = {}) {
     this.#bootstrap = await startBootstrap({ network: 'private', host: '127.0.0.1', port: 0 });
     const bootstrap = [this.#bootstrap.address];
     this.#founder = await foundCircle(this.shell.path('founder'), {
@@ -42,16 +41,16 @@ export class RealCircle {
     });
     while (this.witnesses.length < witnesses) this.witnesses.push(await this.enrol('witness'));
     const members = [{ name: 'founder', role: 'executor' } as const, ...this.witnesses];
-    const [founder] = await Promise.all(members.map((member) => this.launch(member)));
+    const [founder] = await Promise.all(members.map((member) => this.launch(member, env)));
     await this.settled();
     return founder!;
   }
 
-  async enrol(role: Role, reach?: Reach): Promise<Enrolled> {
+  async enrol(role: Role, wanted: Pick<Wanted, 'reach' | 'party'> = {}): Promise<Enrolled> {
     const { keys, membership } = this.#founder;
     const name = `${role}-${++this.#enrolled}`;
-    const invite = createInvite(keys, membership, { role, reach, expiresAtMs: Date.now() + 3_600_000 });
-    await joinCircle(this.shell.path(name), invite, name);
+    const invite = createInvite(keys, membership, { role, ...wanted, expiresAtMs: Date.now() + 3_600_000 });
+    await joinCircle(this.shell.path(name), invite, name, wanted.party);
     return { name, role };
   }
 
@@ -153,10 +152,10 @@ export const inEpoch = (epoch: number, runId: string, asker: Served) =>
   });
 
 /** Forming a circle takes longer than most tests, so those of a file share its witnesses and its survivors. */
-export function sharedCircle(fixture: string | null = 'circle') {
+export function sharedCircle(fixture: string | null = 'circle', env: Env = {}) {
   const circle = new RealCircle();
   beforeAll(async () => {
-    const [founder, bundle] = await Promise.all([circle.form(), fixture && fixtureBundle(fixture)]);
+    const [founder, bundle] = await Promise.all([circle.form(3, env), fixture && fixtureBundle(fixture)]);
     if (bundle) await founder.call('/v1/deployments', bundle);
   });
   afterAll(() => circle.close());

@@ -91,11 +91,16 @@ const VALID: Record<string, unknown[]> = {
   manifest: [
     manifestOf(),
     manifestOf(
-      { failover: keys(2) },
+      { participants: ['main', 'supplier'], failover: keys(2) },
       {
-        code: { type: 'bundle', infohash: filled(1), key: filled(2) },
+        code: {
+          type: 'bundle',
+          infohash: filled(1),
+          key: filled(2),
+          publication: { by: { signer: filled(3), signature: filled(4, 64) }, mark: filled(5) },
+        },
         vm: 'quickjs',
-        stepOwners: [{ step: 'charge', executors: keys(1) }],
+        stepOwners: [{ step: 'charge', party: 'supplier' }],
       },
     ),
   ],

@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
+import { Assents } from '../../core/protocol/acts/assents.ts';
 import { fromHex, toHex } from '../../core/protocol/bytes.ts';
 import { decode, encode } from '../../core/protocol/codec.ts';
 import { signedOffer, verifyOffer } from '../../core/protocol/custody/offer.ts';
@@ -23,7 +24,7 @@ const { valid = [], invalid = [] } = load('encodings');
 const { digests = [], effectKeys = [] } = load('hashes');
 const { journals = [] } = load('journals');
 const { journals: refusals = [] } = load('refusals');
-const { relations = [], rosters = [], offers = [] } = load('proofs');
+const { relations = [], rosters = [], assents = [], offers = [] } = load('proofs');
 
 describe('the implementation', () => {
   it.each(valid)('reads and writes encoding %#, of $codec', ({ codec, value, hex }) => {
@@ -70,6 +71,14 @@ describe('the implementation', () => {
     else expect(judge).not.toThrow();
   });
 
+  it.each(assents)('judges the approval with $name', ({ chain, entries, error }) => {
+    const [start, ...ops] = entries.map((hex: string) => decode(entry, fromHex(hex)).op);
+    const followed = new Assents(start.manifest, { rosters: decode(rosterChain, fromHex(chain)) });
+    const judge = () => ops.forEach((op: never) => followed.follow(op));
+    if (error) expect(judge).toThrow(coded(error));
+    else expect(judge).not.toThrow();
+  });
+
   it.each(offers)('judges the offer with $name', ({ offer, error }) => {
     const judge = () => verifyOffer(decode(signedOffer, fromHex(offer)));
     if (error) expect(judge).toThrow(coded(error));
@@ -85,7 +94,9 @@ describe('the corpus', () => {
 
   it('has a refusal for every protocol error', () => {
     const source = readFileSync(join(ROOT, 'core/protocol/protocol-error.ts'), 'utf8');
-    const errors = [...refusals, ...relations, ...rosters, ...offers].flatMap(({ error }) => error ?? []);
+    const errors = [...refusals, ...relations, ...rosters, ...assents, ...offers].flatMap(
+      ({ error }) => error ?? [],
+    );
     expect(new Set(errors)).toEqual(new Set(source.match(/(?<=\| ')\w+/g)));
   });
 

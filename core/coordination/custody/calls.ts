@@ -12,7 +12,7 @@ import { hash32 } from '../../protocol/hash.ts';
 import { signedHead } from '../../protocol/head.ts';
 import { runId } from '../../protocol/manifest.ts';
 import { rosterChain } from '../../protocol/roster.ts';
-import { CALLS, MAX_FEED_ITEMS, receipt, release, shipment } from '../messages.ts';
+import { CALLS, MAX_FEED_ITEMS, receipt, releases, shipment, subjectPage, subjectSwap } from '../messages.ts';
 import type { VendorCall } from '../vendors/calls.ts';
 import { answer, challenge } from './possession.ts';
 import { testimony } from './testimony.ts';
@@ -48,7 +48,7 @@ export const PIECE = call(
 // From a custodian to a witness.
 
 /** What a restored executor needs beside the runs. */
-export const fixtures = struct({ release: optional(release), log: optional(signedHead) });
+export const fixtures = struct({ releases, log: optional(signedHead) });
 export type Fixtures = Infer<typeof fixtures>;
 
 const lotPage = struct({
@@ -61,6 +61,7 @@ export type LotPage = Infer<typeof lotPage>;
 
 /** By asking, the custodian says that all before `held` in this witness's catalogue is on its disk. */
 export const LOTS = call('lots', struct({ contracts: list(hash32, MAX_CONTRACTS), held: uint }), lotPage);
+export const SUBJECTS = call('subjects', under(subjectSwap), subjectPage);
 export const DOCKET = call(
   'docket',
   struct({ contract: hash32, from: uint, notice: optional(notice) }),
@@ -87,3 +88,4 @@ const inventory = struct({
 export type Inventory = Infer<typeof inventory>;
 export const INVENTORY = call('inventory', hash32, inventory);
 export const RUNS = call('runs', under(optional(runId)), list(dossier, MAX_FEED_ITEMS));
+export const SUBJECTS_HELD = call('subjectsHeld', under(uint), subjectPage);

@@ -4,6 +4,7 @@ import { BlobStore } from '../../blobs/blob-store.ts';
 import { Archive } from '../../journal/archive.ts';
 import { writeReplica } from '../../journal/replica.ts';
 import type { Store } from '../../journal/store.ts';
+import type { SubjectKeys } from '../../journal/subject-keys.ts';
 import { atMost } from '../../node/at-most.ts';
 import { writeDurably } from '../../node/durable-file.ts';
 import { FreeholdError } from '../../node/errors.ts';
@@ -18,7 +19,7 @@ import type { KeyPair } from '../../protocol/signature.ts';
 import { sameCut } from '../../protocol/tree.ts';
 import { Holder } from '../holder.ts';
 import { type Address, type Visit, visit } from '../vendors/visit.ts';
-import { type Fixtures, INVENTORY, RUNS } from './calls.ts';
+import { type Fixtures, INVENTORY, RUNS, SUBJECTS_HELD } from './calls.ts';
 import { Remote } from './remote.ts';
 import { infohashOfInfo } from './shelf.ts';
 
@@ -95,6 +96,15 @@ export async function pullLot(recovery: Recovery, contract: Contract, path: stri
   await writeReplica(path, holding.head.signer, pagesOf(holding.head));
 }
 
+export async function pullSubjects({ link }: Recovery, { hash }: Contract, into: SubjectKeys): Promise<void> {
+  for (let after = 0; ;) {
+    const { keys, change } = await link.ask(SUBJECTS_HELD, { contract: hash, wanted: after }, BULK);
+    await into.merge(keys);
+    if (change <= after) return;
+    after = change;
+  }
+}
+
 /** Copies every run, the current bundle and the coordination log. Returns the runs that the custodian has lost part of. */
 export async function pullCircle(
   recovery: Recovery,
@@ -137,8 +147,8 @@ export async function pullCircle(
     (what: string) =>
     async (error: unknown): Promise<void> =>
       log.warn(`${what} was not recovered. ${await reasonFor(error)}`);
-  const { release, log: logHead } = contract.fixtures;
-  if (release) await blobs.hold(release.infohash).catch(orWarn('The current bundle'));
+  const { releases, log: logHead } = contract.fixtures;
+  for (const { infohash } of releases) await blobs.hold(infohash).catch(orWarn('The current bundle'));
   async function* linesOf(head: SignedHead): AsyncGenerator<Uint8Array> {
     await holder.fetch('', head, [link.vendor]);
     for await (const { raw } of archive.copies.blocks(head))

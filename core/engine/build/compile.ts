@@ -1,3 +1,4 @@
+import { readFile } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import {
   assertFlowBundleIsSandboxSafe,
@@ -12,6 +13,7 @@ import { toUtf8 } from '../../protocol/bytes.ts';
 import { sorted } from '../../protocol/codec.ts';
 import { packBundle } from '../bundle.ts';
 import { discover, type Discovered } from './discover.ts';
+import { findEscapes } from './escapes.ts';
 import { flatStepCost } from './long-runs/plugin.ts';
 import { importsOf, onlyWhereNeeded, ownPackagesAsFallback, withoutOtherWorlds } from './plugins.ts';
 
@@ -23,6 +25,8 @@ export interface Built {
 
 interface Part {
   code: string;
+  /** With each module under its path from the app. */
+  labelled: string;
   metafile: Metafile;
 }
 
@@ -74,7 +78,8 @@ export async function compile(app: string): Promise<Built> {
   ]);
 
   const workflows = Object.values(manifest.workflows ?? {}).flatMap((file) => Object.values(file));
-  if (workflows.length === 0) {
+  // A party may have no workflow, and only offer steps to those of another.
+  if (workflows.length === 0 && !(await offersSteps(found))) {
     throw new FreeholdError('BUILD_FAILED', `No file in ${app} has a function marked "use workflow".`, {
       details: { workflows: [] },
     });
@@ -84,6 +89,7 @@ export async function compile(app: string): Promise<Built> {
     packed: packBundle({
       sdkVersion: found.sdkVersion,
       workflows: sorted(new Set(workflows.map(({ workflowId }) => workflowId)), (name) => name),
+      escapes: await findEscapes(app, orchestrator.labelled, Object.keys(orchestrator.metafile.inputs)),
       engine: toUtf8(engine.code),
       orchestrator: toUtf8(orchestrator.code),
       steps: toUtf8(steps.code),
@@ -95,6 +101,13 @@ export async function compile(app: string): Promise<Built> {
       ]),
     ],
   };
+}
+
+async function offersSteps({ steps }: Discovered): Promise<boolean> {
+  const sources = await Promise.all(
+    steps.filter((file) => !file.includes('node_modules')).map((file) => readFile(file, 'utf8')),
+  );
+  return sources.some((source) => /\.owner\s*=/.test(source));
 }
 
 async function bundlePart(
@@ -120,7 +133,8 @@ async function bundlePart(
     write: false,
     metafile: true,
   });
-  return { code: withoutInstallPaths(outputFiles[0]?.text ?? '', metafile), metafile };
+  const labelled = outputFiles[0]?.text ?? '';
+  return { code: withoutInstallPaths(labelled, metafile), labelled, metafile };
 }
 
 /** esbuild labels each module with its path from the app, which would tie the infohash to a directory. */

@@ -2,6 +2,7 @@
 import type { AckLevel } from '../../protocol/manifest.ts';
 
 export const MAX_ACK_REPLICAS = 64;
+export const PARTY_NAME = /^[A-Za-z0-9][\w.-]{0,63}$/;
 
 /** How durable the record of a step's start must be before its body runs. */
 export type Ack = 'local' | 'survivable' | 'finalized' | { replicas: number };
@@ -24,6 +25,7 @@ export interface StepFunction {
   maxRetries?: number;
   ack?: unknown;
   recovery?: unknown;
+  owner?: unknown;
 }
 
 /** Undefined for a step that keeps its run's level, or whose setting is not valid. */
@@ -46,6 +48,8 @@ export function mistakeIn(name: string, step: StepFunction): string | undefined 
   if (step.ack !== undefined && !ackOf(step)) {
     return `The \`ack\` of ${name} must be 'local', 'survivable', 'finalized', or { replicas: n } with n from 1 to ${MAX_ACK_REPLICAS}.`;
   }
+  if ('owner' in step && !(typeof step.owner === 'string' && PARTY_NAME.test(step.owner)))
+    return `The \`owner\` of ${name} must be the name of a party.`;
   // Present but undefined is a reconciler that was named before it was defined.
   const isValid =
     step.recovery === 'idempotent' || step.recovery === 'at-most-once' || typeof step.recovery === 'function';

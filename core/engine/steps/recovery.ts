@@ -11,8 +11,10 @@ const MAX_DOUBTS_PER_ATTEMPT = 8;
 const retriesOf = (step: StepFunction): number => step.maxRetries ?? SDK_DEFAULT_RETRIES;
 
 /** `isInDoubt` says whether a step that has just started has an earlier attempt with no recorded outcome. */
-export function enforceStepPolicies(isInDoubt: (stepId: string) => boolean): void {
+export function enforceStepPolicies(isInDoubt: (stepId: string) => boolean, isInApp: () => boolean): void {
   wrapSteps((step) => {
+    // An app's manifest cannot name owners, and its own copy of another party's step must not run.
+    if (step.owner !== undefined && isInApp()) return refuseOwnedStep;
     if (isIdempotent(step) && !mistakeIn('', step)) return step;
     return new Proxy(step, {
       // The SDK fails a step whose last attempt was half-fired without calling it. The policy must have its say.
@@ -25,6 +27,12 @@ export function enforceStepPolicies(isInDoubt: (stepId: string) => boolean): voi
       },
     });
   });
+}
+
+function refuseOwnedStep(): never {
+  throw new FatalError(
+    'A step with an `owner` runs only from a bundle. Deploy the app with `freehold deploy`.',
+  );
 }
 
 async function attempt(

@@ -4,8 +4,10 @@ import { Worker } from 'node:worker_threads';
 import { FreeholdError, messageOf } from '../../node/errors.ts';
 import type { Logger } from '../../node/node.ts';
 import { type Handler, RpcPeer } from '../../node/rpc.ts';
+import type { StepOwners } from '../../protocol/manifest.ts';
 import type { Bundle } from '../bundle.ts';
 import type { Delivery, Outcome } from '../world/delivery.ts';
+import { enableQuickJs, SANDBOX } from './sandbox.ts';
 
 const THREAD = new URL(`./thread${extname(import.meta.url)}`, import.meta.url);
 const LOAD_DEADLINE_MS = 60_000;
@@ -14,6 +16,8 @@ export interface Load {
   bundle: Bundle;
   deploymentId: string;
   webhookPort: number;
+  /** For another party's bundle, of which only the orchestrator is loaded. */
+  isForeign?: boolean;
 }
 
 export interface WebhookRequest {
@@ -32,12 +36,20 @@ export interface WebhookResponse {
 
 /** A thread that runs one bundle, whose World calls go to `handler`. */
 export class BundleWorker {
+  /** The steps that name an owner. */
+  stepOwners: StepOwners = [];
   readonly #thread: Worker;
   readonly #peer: RpcPeer;
 
-  private constructor(handler: Handler, log: Logger) {
+  private constructor(handler: Handler, log: Logger, isForeign = false) {
+    enableQuickJs();
     // Its output is piped, so that a step's console.log becomes a log line and stays off our stdout.
-    this.#thread = new Worker(THREAD, { stdout: true, stderr: true, execArgv: [] });
+    this.#thread = new Worker(THREAD, {
+      stdout: true,
+      stderr: true,
+      execArgv: [],
+      ...(isForeign && SANDBOX),
+    });
     this.#peer = new RpcPeer((frame) => this.#thread.postMessage(frame), handler);
     createInterface({ input: this.#thread.stdout }).on('line', (line) =>
       log.info({ stream: 'stdout' }, line),
@@ -54,14 +66,14 @@ export class BundleWorker {
   }
 
   static async start(load: Load, handler: Handler, log: Logger): Promise<BundleWorker> {
-    const worker = new BundleWorker(handler, log);
+    const worker = new BundleWorker(handler, log, load.isForeign);
     const tooSlow = new FreeholdError(
       'BUNDLE_INVALID',
       `The bundle did not load within ${LOAD_DEADLINE_MS} ms.`,
     );
     const deadline = setTimeout(() => worker.#peer.close(tooSlow), LOAD_DEADLINE_MS);
     try {
-      await worker.#peer.call('load', load);
+      worker.stepOwners = (await worker.#peer.call('load', load)) as StepOwners;
       return worker;
     } catch (error) {
       await worker.stop();

@@ -11,12 +11,15 @@ import type { World } from '@workflow/world';
 import { FreeholdError, messageOf } from '../../node/errors.ts';
 import { RpcPeer } from '../../node/rpc.ts';
 import { fromUtf8 } from '../../protocol/bytes.ts';
+import { sorted } from '../../protocol/codec.ts';
+import type { StepOwners } from '../../protocol/manifest.ts';
 import { pinWebhookPort } from '../sdk-settings.ts';
 import { mistakeIn } from '../steps/policy.ts';
 import { registeredSteps } from '../steps/registry.ts';
 import { type Delivery, type Outcome, runDelivery } from '../world/delivery.ts';
 import { createWorldOver } from '../world/world.ts';
 import type { Load, WebhookRequest, WebhookResponse } from './bundle-worker.ts';
+import { disableNodeVm } from './sandbox.ts';
 import { keepPayloadsOutOfSdkLog } from './sdk-log.ts';
 
 interface Engine {
@@ -38,7 +41,10 @@ const senderGone = new AsyncLocalStorage<AbortSignal>();
 const executor = new RpcPeer(
   (frame) => port.postMessage(frame),
   async (method, params, signal) => {
-    if (method === 'load') return void (loaded = await load(params as Load));
+    if (method === 'load') {
+      loaded = await load(params as Load);
+      return stepOwners();
+    }
     if (!loaded) throw new FreeholdError('HOST_UNREACHABLE', 'The bundle is not loaded.');
     if (method === 'deliver') return loaded.deliver(params as Delivery);
     const answered = senderGone.run(signal(), webhook, loaded.engine, params as WebhookRequest);
@@ -60,7 +66,7 @@ function send(method: string, params: unknown, signal?: AbortSignal): Promise<un
   return gone?.aborted ? new Promise(() => undefined) : executor.call(method, params, gone ?? signal);
 }
 
-async function load({ bundle, deploymentId, webhookPort }: Load): Promise<Loaded> {
+async function load({ bundle, deploymentId, webhookPort, isForeign }: Load): Promise<Loaded> {
   let deliver: Loaded['deliver'] | undefined;
   const world = createWorldOver({
     send,
@@ -72,9 +78,9 @@ async function load({ bundle, deploymentId, webhookPort }: Load): Promise<Loaded
   });
   pinWebhookPort(webhookPort);
   try {
-    const engine = (await importSource('engine', bundle.engine)) as Engine;
+    const engine = isForeign ? await ownEngine() : ((await importSource('engine', bundle.engine)) as Engine);
     engine.setWorld(world);
-    await importSource('steps', bundle.steps);
+    if (!isForeign) await importSource('steps', bundle.steps);
     for (const [name, step] of registeredSteps()) {
       const mistake = mistakeIn(name, step);
       if (mistake) throw new Error(mistake);
@@ -86,6 +92,22 @@ async function load({ bundle, deploymentId, webhookPort }: Load): Promise<Loaded
   } catch (error) {
     throw new FreeholdError('BUNDLE_INVALID', `The bundle does not load: ${messageOf(error)}`);
   }
+}
+
+async function ownEngine(): Promise<Engine> {
+  disableNodeVm();
+  const [{ setWorld, workflowEntrypoint }, { resumeWebhook }] = await Promise.all([
+    import('workflow/runtime'),
+    import('workflow/api'),
+  ]);
+  return { setWorld, workflowEntrypoint, resumeWebhook };
+}
+
+function stepOwners(): StepOwners {
+  const owned = [...registeredSteps()].flatMap(([step, { owner }]) =>
+    typeof owner === 'string' ? [{ step, party: owner }] : [],
+  );
+  return sorted(owned, ({ step }) => step);
 }
 
 /** Node imports only files, so the code is in one for a moment, outside the data directory. */

@@ -25,6 +25,7 @@ export const MAX_PAGE_ITEMS = 1000;
 export const MAX_WAIT_MS = 60_000;
 export const MAX_CHUNKS_PER_WRITE = 1000;
 export const MAX_MESSAGES_PER_CALL = 1000;
+const MAX_PERSONAL_LENGTH = 8 * 1024 * 1024;
 /** What an app that serves its own flow route is called unless FREEHOLD_DEPLOYMENT says otherwise. */
 export const DEFAULT_APP_DEPLOYMENT = 'app';
 
@@ -141,6 +142,11 @@ export const CALLS = {
     key: id,
     nonce: id,
   }),
+  'personal.seal': z.object({
+    subject: z.string().min(1).max(1024),
+    json: z.string().max(MAX_PERSONAL_LENGTH),
+  }),
+  'personal.reveal': z.object({ reference: z.string().max(5 * MAX_PERSONAL_LENGTH) }),
   analytics: z.object({ question }),
   deployment: z.object({}),
   /** The caller offers to take the deliveries of an app's deployment, for as long as it stays connected. */
@@ -176,6 +182,8 @@ export interface Results {
   'gateway.find': { grant: string; upstream: string; urls: string[]; ca: string | null }[];
   /** Every header to send. */
   'gateway.sign': Record<string, string>;
+  'personal.seal': string;
+  'personal.reveal': string;
   analytics: Answer;
   deployment: { bundle: string | null; runsBundles: boolean };
   host: void;

@@ -6,7 +6,7 @@ import { pinSdkSettings } from '../sdk-settings.ts';
 import { enforceStepPolicies } from '../steps/recovery.ts';
 import type { Payload } from './calls.ts';
 import { scopeFlights } from './flights.ts';
-import { isRehearsal } from './rehearsal.ts';
+import { isErrand, isRehearsal } from './stand-ins.ts';
 
 /** One attempt to hand a queue message to the SDK's runtime. */
 export interface Delivery {
@@ -17,6 +17,8 @@ export interface Delivery {
   attempt: number;
   /** The run's. A health check has none. */
   epoch?: number;
+  /** Set for an app that serves its own flow route. */
+  isInApp?: true;
   workflow: string;
   payload: Payload;
   /** Noted by the World as it starts them: steps with an earlier attempt whose outcome was never recorded. */
@@ -38,10 +40,10 @@ export function currentDelivery(): Delivery | undefined {
   return current.getStore();
 }
 
-/** Neither a rehearsal nor a later epoch may wait for a step whose outcome will not count for it. */
+/** No stand-in and no later epoch may wait for a step whose outcome will not count for it. */
 function scopeOfFlights(): string {
   const { id, epoch = 0 } = currentDelivery() ?? {};
-  return isRehearsal(id) ? id : String(epoch);
+  return isRehearsal(id) || isErrand(id) ? id : String(epoch);
 }
 
 export async function runDelivery(
@@ -51,7 +53,10 @@ export async function runDelivery(
 ): Promise<Outcome> {
   pinSdkSettings();
   scopeFlights(scopeOfFlights);
-  enforceStepPolicies((stepId) => currentDelivery()?.stepsInDoubt?.has(stepId) ?? false);
+  enforceStepPolicies(
+    (stepId) => currentDelivery()?.stepsInDoubt?.has(stepId) ?? false,
+    () => currentDelivery()?.isInApp ?? false,
+  );
   const { messageId, attempt, workflow, payload } = delivery;
   try {
     const meta = { attempt, queueName: prefix + workflow, messageId: messageId as MessageId };

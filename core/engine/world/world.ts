@@ -12,6 +12,7 @@ import {
 } from '@workflow/world';
 import { monotonicFactory } from 'ulid';
 import { hostingGateways } from '../gateway/host.ts';
+import type { PersonalStore } from '../personal-reference.ts';
 import { pinSdkSettings } from '../sdk-settings.ts';
 import { createAnalytics } from './analytics.ts';
 import {
@@ -40,7 +41,7 @@ type Resolving = { resolveData?: ResolveData };
 const newUlid = monotonicFactory();
 
 /** The SDK's World contract, as calls to an executor. It keeps no state that matters. */
-export function createWorldOver(link: WorldLink): World {
+export function createWorldOver(link: WorldLink): World & { personal: PersonalStore } {
   pinSdkSettings();
   const creations = new Map<string, Promise<unknown>>();
 
@@ -176,6 +177,10 @@ export function createWorldOver(link: WorldLink): World {
     },
     streams: createStreams(call),
     analytics: createAnalytics(call),
+    personal: {
+      seal: (subject, json) => callPlainly('personal.seal', { subject, json }),
+      reveal: (reference) => callPlainly('personal.reveal', { reference }),
+    },
   };
 }
 

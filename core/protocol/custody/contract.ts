@@ -12,7 +12,7 @@ import {
 import { hash32 } from '../hash.ts';
 import { MAX_BLOCK_BYTES } from '../page.ts';
 import { ProtocolError } from '../protocol-error.ts';
-import { type CertifiedRoster, circleOf, hasRole, keysOf, type Roster } from '../roster.ts';
+import { type CertifiedRoster, circleOf, hasHadRole, keysOf, type Roster } from '../roster.ts';
 import { type KeyPair, publicKey, publicKeys, signature, statement } from '../signature.ts';
 import { type Lot, lot, lotOfBlob } from './lot.ts';
 import { type Offer, priceOf, railName, signedOffer, verifyOffer } from './offer.ts';
@@ -84,7 +84,8 @@ export const rostersOf = (circle: Uint8Array, chain: CertifiedRoster[]): Roster[
 export function readOrder(order: SignedEngagement, rosters: Roster[]): Order {
   const { engagement } = order;
   const isOurs = (roster: Roster): boolean =>
-    sameBytes(circleOf(roster.founder), engagement.circle) && hasRole(roster, engagement.issuer, 'executor');
+    sameBytes(circleOf(roster.founder), engagement.circle) &&
+    hasHadRole(roster, engagement.issuer, 'executor');
   if (!rosters.some(isOurs) || !ENGAGEMENT.isSigned(engagement, engagement.issuer, order.signature))
     throw new ProtocolError('SIGNATURE_INVALID', 'The contract is not signed by an executor of the circle.');
   const terms = decode(custodyTerms, engagement.terms);
@@ -100,7 +101,7 @@ export function readOrder(order: SignedEngagement, rosters: Roster[]): Order {
     throw invalid('The engagement does not fit its terms.');
   if (periods < 1 || periods > offer.maxPeriods || !offer.rails.includes(terms.rail))
     throw invalid('The term or the rail is not one that the offer has.');
-  if (jury.length === 0 || !rosters.some((roster) => jury.every((key) => hasRole(roster, key, 'witness'))))
+  if (jury.length === 0 || !rosters.some((roster) => jury.every((key) => hasHadRole(roster, key, 'witness'))))
     throw invalid('The contract names no witnesses of the circle.');
   if (terms.lot && !isWhole(terms.lot)) throw invalid('The contract names only part of a core or a blob.');
   if (!Number.isSafeInteger(priceOf(offer, quotaBytes) * periods * offer.challenges))
@@ -128,7 +129,7 @@ export const isJuryOf = ({ jury }: Order, roster: Roster): boolean =>
   sameBytes(encode(publicKeys, jury), encode(publicKeys, keysOf(roster, 'witness')));
 
 export const isParty = ({ offer }: Order, key: Uint8Array, rosters: Roster[]): boolean =>
-  sameBytes(key, offer.custodian) || rosters.some((roster) => hasRole(roster, key, 'executor'));
+  sameBytes(key, offer.custodian) || rosters.some((roster) => hasHadRole(roster, key, 'executor'));
 
 export function signNotice({ hash }: Order, periods: number, by: KeyPair): Notice {
   const fields = { contract: hash, periods };

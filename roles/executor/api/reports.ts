@@ -4,6 +4,8 @@ import type { WorkflowRun } from '@workflow/world';
 import type { Circle } from '../../../core/coordination/circle.ts';
 import { showAsJson } from '../../../core/engine/json-values.ts';
 import type { Halt } from '../../../core/journal/findings.ts';
+import { type Ballot, hashBallot } from '../../../core/protocol/acts/ballot.ts';
+import { type Signed, signedIn } from '../../../core/protocol/acts/signers.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
 import type { Succession } from '../../../core/protocol/epoch.ts';
 import { describeAck, type Vm } from '../../../core/protocol/manifest.ts';
@@ -40,6 +42,8 @@ interface StepLine {
   status: string;
   attempt: number;
   durationMs: number | null;
+  /** The party that is to run it and sign its outcome. */
+  awaits?: string;
   /** Why its last failed attempt did, which no log says. */
   error?: unknown;
 }
@@ -51,6 +55,14 @@ export interface RunReport extends RunLine, RunResult {
   successions: { epoch: number; executor: string; basis: Succession['basis'] }[];
   ack: string;
   availability: string;
+  party: string;
+  participants: string[];
+  /** Empty stands for every executor of the participants. */
+  failover: string[];
+  amendments: number;
+  /** Those that are undecided. */
+  approvals: { id: string; grantedTo: string[]; quorum: number; deadline: string | null }[];
+  assents: Signed[];
   vm: Vm;
   /** Set when no engine of its executor replays it as the journal has it. */
   halted?: Halt;
@@ -87,20 +99,38 @@ export function resultOf({ runId, status, output, error, expiredAt }: WorkflowRu
   };
 }
 
-function lineOfStep({ call, status, attempt, startedAtMs, updatedAtMs }: StepView): StepLine {
+function lineOfStep(
+  { call, status, attempt, startedAtMs, updatedAtMs }: StepView,
+  awaits: string | undefined,
+): StepLine {
   const hasEnded = status === 'completed' || status === 'failed';
   const durationMs = hasEnded && startedAtMs !== undefined ? updatedAtMs - startedAtMs : null;
-  return { stepId: call.op.id, name: stepDisplayName(call.op.name), status, attempt, durationMs };
+  return {
+    stepId: call.op.id,
+    name: stepDisplayName(call.op.name),
+    status,
+    attempt,
+    durationMs,
+    ...(awaits && { awaits }),
+  };
+}
+
+function lineOfBallot(ballot: Ballot): RunReport['approvals'][number] {
+  const { respondents, quorum, deadlineMs } = ballot.grant;
+  const deadline = deadlineMs === null ? null : new Date(deadlineMs).toJSON();
+  return { id: toHex(hashBallot(ballot)), grantedTo: respondents.map(toHex), quorum, deadline };
 }
 
 export async function reportOn(open: OpenRun, circle: Circle): Promise<RunReport> {
   const { journal, view } = open;
   const listed = [...view.steps.values()].slice(-MAX_LISTED);
-  const steps = listed.map(lineOfStep);
+  const steps = listed.map((step) => lineOfStep(step, journal.assents.errands.get(step.call.op.id)?.owner));
   const hooks = [...view.hooks.values()].filter(
-    (hook) => view.holdsToken(hook, Date.now()) && !hook.open.op.system,
+    (hook) => view.holdsToken(hook, Date.now()) && !hook.open.op.system && !hook.open.op.grant,
   );
-  const nameOf = (key: Uint8Array): string => circle.member(toHex(key))?.name ?? toHex(key);
+  const nameOf = (key: Uint8Array): string => circle.nameOf(key);
+  const { charter, ballots, chain } = journal.assents;
+  const stepNameOf = (id: string): string => stepDisplayName(view.steps.get(id)?.call.op.name ?? '');
   const successions = journal.chain.past.map(({ succession }) => succession);
   const leader = successions.at(-1)?.executor ?? journal.manifest.header.executor;
   const facts = {
@@ -110,8 +140,16 @@ export async function reportOn(open: OpenRun, circle: Circle): Promise<RunReport
     successions: successions
       .slice(-MAX_LISTED)
       .map(({ closes, executor, basis }) => ({ epoch: closes.epoch + 1, executor: nameOf(executor), basis })),
-    ack: describeAck(journal.manifest.header.policy.ack),
-    availability: journal.manifest.header.policy.availability,
+    ack: describeAck(charter.policy.ack),
+    availability: charter.policy.availability,
+    party: charter.party,
+    participants: charter.participants,
+    failover: charter.failover.map(nameOf),
+    amendments: chain.length,
+    approvals: (view.end ? [] : [...ballots.values()]).slice(0, MAX_LISTED).map(lineOfBallot),
+    assents: view.events
+      .flatMap(({ op }) => signedIn(op, circle.rosters, stepNameOf) ?? [])
+      .slice(-MAX_LISTED),
     vm: journal.vm,
     ...(journal.halt && !view.end && { halted: journal.halt }),
     entries: journal.length,

@@ -12,13 +12,14 @@ import { exportRun } from '../../../core/journal/export.ts';
 import { codeOf, FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import { jsonBody, validate, whileConnected } from '../../../core/node/http.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
-import { ACK_ATTRIBUTE } from '../ack-levels.ts';
-import { TIER_ATTRIBUTE, tierSetting } from '../availability.ts';
+import { cancelIfShared } from '../acts/cancellations.ts';
+import { tierSetting } from '../availability.ts';
 import type { Caller, Router } from '../circle/router.ts';
 import { type Deployment, resolveWorkflow } from '../deployments.ts';
 import { RUN_ID } from '../runs/genesis.ts';
 import type { OpenRun, OpenRuns } from '../runs/open-runs.ts';
 import type { Queries } from '../runs/queries.ts';
+import { attributesFor } from '../runs/terms.ts';
 import type { WorldParts } from '../world-service.ts';
 import { reportOn, resultOf } from './reports.ts';
 
@@ -39,6 +40,10 @@ const startBody = z.strictObject({
   runId: z.string().optional(),
   ack: z.string().max(64).optional(),
   availability: tierSetting.optional(),
+  readiness: z.string().optional(),
+  participants: z.string().optional(),
+  failover: z.string().optional(),
+  cancellers: z.string().optional(),
 });
 const hookBody = z.strictObject({
   token: z.string().min(1),
@@ -62,8 +67,20 @@ function callerOf(reply: FastifyReply): Caller {
 }
 
 export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
-  const { node, circle, standby, router, runs, queries, calls, inquiries, directory, releases, blobs } =
-    parts;
+  const {
+    node,
+    circle,
+    standby,
+    router,
+    runs,
+    queries,
+    calls,
+    inquiries,
+    directory,
+    releases,
+    blobs,
+    personal,
+  } = parts;
   const report = router.route({
     method: 'runs.report',
     schema: z.object({ runId: z.string() }),
@@ -72,16 +89,11 @@ export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
   });
 
   server.post('/v1/runs', async (request, reply) => {
-    const { workflow, args, ack, availability, runId = `wrun_${newUlid()}` } = jsonBody(startBody, request);
+    const { workflow, args, runId = `wrun_${newUlid()}`, ...chosen } = jsonBody(startBody, request);
     const eventData = {
       ...targetOf(workflow, await releases.current()),
       input: await serialiseJson(args),
-      ...((ack ?? availability) !== undefined && {
-        attributes: {
-          ...(ack !== undefined && { [ACK_ATTRIBUTE]: ack }),
-          ...(availability && { [TIER_ATTRIBUTE]: availability }),
-        },
-      }),
+      attributes: attributesFor(chosen),
     };
     const event = { eventType: 'run_created', specVersion: SPEC_VERSION_CURRENT, eventData } as const;
     await calls['events.create']({ runId, event, resolveData: 'none' });
@@ -96,19 +108,19 @@ export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
     return isPlain ? inquiries.scan(filter) : inquiries.answer({ about: 'runs', filter });
   });
 
-  server.get('/v1/runs/:runId', (request) => report({ runId: runIdOf(request) }));
+  server.get('/v1/runs/:runId', async (request) => personal.show(await report({ runId: runIdOf(request) })));
 
   server.get('/v1/runs/:runId/result', async (request, reply) => {
     const query = validate(z.strictObject({ wait_ms: waitMs }), request.query);
-    return resultOf(await calls.result({ runId: runIdOf(request), waitMs: query.wait_ms }, callerOf(reply)));
+    const run = await calls.result({ runId: runIdOf(request), waitMs: query.wait_ms }, callerOf(reply));
+    return personal.show(resultOf(run));
   });
 
   server.post('/v1/runs/:runId/cancel', async (request) => {
     const runId = runIdOf(request);
-    const event = {
-      eventType: 'run_cancelled',
-      eventData: { cancelReason: jsonBody(cancelBody, request).reason },
-    } as const;
+    const { reason } = jsonBody(cancelBody, request);
+    if (await cancelIfShared(parts, runId, reason)) return { runId, status: 'cancelled' };
+    const event = { eventType: 'run_cancelled', eventData: { cancelReason: reason } } as const;
     await calls['events.create']({ runId, event, resolveData: 'none' }).catch((error: unknown) => {
       throw codeOf(error) === 'CONFLICT' ? new FreeholdError('RUN_ENDED', messageOf(error)) : error;
     });
@@ -128,7 +140,7 @@ export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
     );
     const next = page.start + page.chunks.length;
     return {
-      data: page.chunks.map(showChunkAsJson),
+      data: await personal.show(page.chunks.map(showChunkAsJson)),
       next,
       done: (page.closed || isOver) && next >= page.length,
     };

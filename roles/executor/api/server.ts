@@ -1,7 +1,8 @@
 import websocket from '@fastify/websocket';
-import { workflowDisplayName } from '@workflow/utils/parse-name';
+import { stepDisplayName, workflowDisplayName } from '@workflow/utils/parse-name';
 import type { FastifyInstance } from 'fastify';
-import { MAX_BUNDLE_BYTES } from '../../../core/engine/bundle.ts';
+import { addMemberRoutes } from '../../../core/coordination/member-routes.ts';
+import { describeEscapes, MAX_BUNDLE_BYTES } from '../../../core/engine/bundle.ts';
 import { WORLD_PATH } from '../../../core/engine/world/calls.ts';
 import { addBackupRoute } from '../../../core/journal/backup/snapshot.ts';
 import type { Store } from '../../../core/journal/store.ts';
@@ -12,12 +13,16 @@ import { MAX_FRAME_BYTES, rpcOverSocket } from '../../../core/node/rpc-socket.ts
 import { NO_BYTES, toHex } from '../../../core/protocol/bytes.ts';
 import { addCustodyRoutes, type CustodyParts } from '../custody/routes.ts';
 import type { Deployment } from '../deployments.ts';
+import type { Publishers } from '../publishers.ts';
 import type { Workers } from '../queue/workers.ts';
+import { assertDeterministic, executingParties, type TermsParts } from '../runs/terms.ts';
 import { openSession } from '../world-service.ts';
+import { addRespondentRoutes, addTermsRoutes } from './assent-routes.ts';
 import { addBlobRoutes, type BlobParts } from './blob-routes.ts';
 import { addCircleRoutes } from './circle-routes.ts';
 import { addGrantRoutes } from './grant-routes.ts';
 import { addRunRoutes, type ApiParts } from './run-routes.ts';
+import { addSubjectRoutes } from './subject-routes.ts';
 import { addWakeRoutes, type WakeRouteParts } from './wake-routes.ts';
 import { addWebhookRoute } from './webhook-route.ts';
 
@@ -27,14 +32,23 @@ const KEEP_ALIVE_MS = 10_000;
 export interface Deployed {
   deploymentId: string;
   workflows: string[];
+  /** The steps that name an owner. */
+  steps: { name: string; owner: string }[];
+  /** Where its workflow code leaves the determinism profile, a sentence for each. */
+  warnings: string[];
 }
 
-export function describeDeployment({ infohash, workflows }: Deployment): Deployed {
-  return { deploymentId: toHex(infohash), workflows: workflows.map(workflowDisplayName).sort() };
+export function describeDeployment({ infohash, workflows, stepOwners, escapes }: Deployment): Deployed {
+  return {
+    deploymentId: toHex(infohash),
+    workflows: workflows.map(workflowDisplayName).sort(),
+    steps: stepOwners.map(({ step, party }) => ({ name: stepDisplayName(step), owner: party })),
+    warnings: describeEscapes(escapes),
+  };
 }
 
 export async function deploy(
-  { node, deployments, releases }: ApiParts,
+  { node, circle, deployments, releases, publishers }: ApiParts & { publishers: Publishers },
   workers: Workers | undefined,
   packed: Uint8Array,
 ): Promise<Deployed> {
@@ -45,24 +59,32 @@ export async function deploy(
     );
   }
   node.health.assertRoom();
-  const staged = await deployments.stage(packed, (id, bundle) => workers.tryOut(id, bundle));
+  const staged = await deployments.stage(packed, publishers, (id, bundle) => {
+    if (executingParties(circle.roster).length > 1) assertDeterministic(bundle);
+    return workers.tryOut(id, bundle);
+  });
   await releases.publish(staged);
   await deployments.adopt(staged);
   const deployed = describeDeployment(staged);
-  node.log.info(deployed, 'A bundle was deployed.');
+  const { deploymentId, workflows, warnings } = deployed;
+  node.log.info({ deploymentId, workflows }, 'A bundle was deployed.');
+  for (const warning of warnings) node.log.warn({ code: 'NOT_DETERMINISTIC' }, warning);
   return deployed;
 }
 
-/** Everything under /v1 needs the node's token, or the circle's. */
+/** Everything under /v1 but a respondent's routes needs the node's token, or its party's. */
 export async function createApi(
-  parts: ApiParts & WakeRouteParts & Omit<CustodyParts, 'shared' | 'network'> & { store: Store },
+  parts: ApiParts &
+    WakeRouteParts &
+    Omit<CustodyParts, 'shared' | 'network'> &
+    TermsParts & { store: Store; publishers: Publishers },
   workers: Workers | undefined,
   {
-    apiToken,
+    partyToken,
     drainMs,
     network,
     ...blobs
-  }: BlobParts & { apiToken: string; drainMs: number; network: Network },
+  }: BlobParts & { partyToken: string | undefined; drainMs: number; network: Network },
 ): Promise<FastifyInstance> {
   const { node } = parts;
   const server = createServer(node);
@@ -74,14 +96,18 @@ export async function createApi(
     },
   });
   if (workers) addWebhookRoute(server, parts, workers);
+  addRespondentRoutes(server, parts);
 
   await server.register((api, _options, done) => {
     api.addHook('onRequest', (request, _reply, next) => {
-      authorize(request, [node.apiToken, apiToken]);
+      authorize(request, [node.apiToken, partyToken ?? node.apiToken]);
       next();
     });
     addRunRoutes(api, parts);
     addCircleRoutes(api, parts, drainMs);
+    addMemberRoutes(api, parts.circle);
+    addTermsRoutes(api, parts);
+    addSubjectRoutes(api, parts);
     addGrantRoutes(api, parts.grants);
     addWakeRoutes(api, parts);
     addCustodyRoutes(api, { ...parts, shared: blobs.shared, network });

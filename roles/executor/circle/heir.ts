@@ -4,16 +4,19 @@ import type { Archive } from '../../../core/journal/archive.ts';
 import type { Finding, Halt } from '../../../core/journal/findings.ts';
 import type { Examined, Inheritance } from '../../../core/journal/inheritance.ts';
 import type { Journals } from '../../../core/journal/journals.ts';
+import type { Keyholder } from '../../../core/keys/keyholder.ts';
+import { probeKeysOf } from '../../../core/keys/run-keys.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import type { Node } from '../../../core/node/node.ts';
 import { sameBytes } from '../../../core/protocol/bytes.ts';
 import { type Dossier, tenureIn } from '../../../core/protocol/dossier.ts';
 import type { ManifestBody, Vm } from '../../../core/protocol/manifest.ts';
+import type { KeyPair } from '../../../core/protocol/signature.ts';
 import type { Rehearsals } from '../gate/rehearsals.ts';
 import { lastCommitment } from '../gate/verdict.ts';
+import type { Publishers } from '../publishers.ts';
 import type { Hosts } from '../queue/hosts.ts';
 import { laneOf } from '../queue/lanes.ts';
-import { HAS_QUICKJS } from '../runs/genesis.ts';
 import type { Term } from './term.ts';
 
 export interface HeirParts {
@@ -25,6 +28,9 @@ export interface HeirParts {
   hosts: Hosts;
   rehearsals: Rehearsals;
   term: Term;
+  party: { name: string };
+  publishers: Publishers;
+  keyholder: Keyholder;
   vm: Vm;
 }
 
@@ -59,7 +65,18 @@ export class Heir implements succession.Heir {
     if (node.closing.aborted || this.#failures.get(dossier.signed.header.runId)?.unreadable) return false;
     const body = (await journals().inheritances.manifestOf(dossier))?.body;
     if (!body || dossier.ending) return body !== undefined;
-    return this.#enginesFor(body).length > 0 && hosts.prepare(body.code);
+    return this.#mayRun(dossier, body) && this.#enginesFor(body).length > 0 && hosts.prepare(body.code);
+  }
+
+  probeKeys(dossier: Dossier): KeyPair {
+    return probeKeysOf(this.#parts.keyholder.unwrap(dossier.keyring));
+  }
+
+  /** A run of its own party has steps that its leader runs itself. Of another party's it needs only the orchestrator. */
+  #mayRun({ signed: { header } }: Dossier, { code }: ManifestBody): boolean {
+    const { party, publishers } = this.#parts;
+    if (header.party !== party.name) return code.type === 'bundle';
+    return code.type === 'app' || publishers.trusts(code);
   }
 
   async prepare(
@@ -87,8 +104,8 @@ export class Heir implements succession.Heir {
   /** This executor's own, the pinned one, and the last one used. A run that is pinned to the sandbox never leaves it. */
   #enginesFor({ code, vm: pinned }: ManifestBody, last = pinned): Vm[] {
     if (code.type === 'app') return [pinned];
-    const engines = pinned === 'node' ? [...new Set([this.#parts.vm, pinned, last])] : [pinned];
-    return engines.filter((vm) => vm === 'node' || HAS_QUICKJS);
+    if (this.#parts.publishers.isForeign(code)) return ['quickjs'];
+    return pinned === 'node' ? [...new Set([this.#parts.vm, pinned, last])] : [pinned];
   }
 
   async #rehearse(dossier: Dossier, examined: Examined, isAdoption: boolean): Promise<Finding> {
@@ -101,7 +118,7 @@ export class Heir implements succession.Heir {
     if (!hosts.serves(laneOf(body.code)) && mustGoOn)
       return { vm: body.vm, halt: (await journals().haltOf(header.runId)) ?? null };
 
-    let halt: Halt = { position: 0, reason: 'The QuickJS engine needs Node 22 or newer on the executor.' };
+    let halt: Halt | null = null;
     const last = examined.entries[lastCommitment(examined.entries)]?.op;
     for (const vm of this.#enginesFor(body, last?.type === 'transcript.commit' ? last.vm : undefined)) {
       const divergence = await rehearsals.check(examined, vm);

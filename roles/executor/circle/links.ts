@@ -7,11 +7,13 @@ import type { Handler, RpcPeer } from '../../../core/node/rpc.ts';
 
 const PURPOSE = 'executor calls 1';
 
+type Served = (params: unknown, signal: () => AbortSignal, from: PeerId) => Promise<unknown>;
+
 /** Calls between executors. They carry payloads in the clear, so no other member may make them. */
 export class Links {
   readonly #circle: Circle;
   readonly #tunnels: Tunnels;
-  readonly #handlers = new Map<string, Handler>();
+  readonly #handlers = new Map<string, Served>();
   readonly #outgoing = new Map<PeerId, RpcPeer>();
 
   constructor(circle: Circle, tunnels: Tunnels) {
@@ -21,17 +23,23 @@ export class Links {
 
   /** Call once every method is served. */
   listen(): void {
-    const dispatch: Handler = (method, params, signal) =>
-      (this.#handlers.get(method) ?? refuse)(method, params, signal);
+    const isExecutor = (peer: PeerId): boolean => this.#circle.member(peer)?.role === 'executor';
     this.#tunnels.accept(PURPOSE, (from, tunnel) => {
-      if (this.#circle.member(from)?.role === 'executor') return void this.#speak(from, tunnel, dispatch);
+      // Asked again at each call, and before its answer: the tunnel may outlive the caller's membership.
+      const dispatch: Handler = async (method, params, signal) => {
+        const handler = isExecutor(from) ? this.#handlers.get(method) : undefined;
+        const answer = await (handler?.(params, signal, from) ?? refuse(method, params, signal));
+        if (isExecutor(from)) return answer;
+        throw new FreeholdError('NOT_A_MEMBER', 'The caller has been removed from the circle.');
+      };
+      if (isExecutor(from)) return void this.#speak(from, tunnel, dispatch);
       this.#circle.peers.dropped(from, 'NOT_A_MEMBER');
       tunnel.destroy();
     });
   }
 
-  serve(method: string, handler: (params: unknown, signal: () => AbortSignal) => Promise<unknown>): void {
-    this.#handlers.set(method, (_method, params, signal) => handler(params, signal));
+  serve(method: string, handler: Served): void {
+    this.#handlers.set(method, handler);
   }
 
   async call(to: PeerId, method: string, params: object, signal?: AbortSignal): Promise<unknown> {

@@ -41,6 +41,8 @@ export interface Route<P extends OfRun, R> {
   here: (params: P, caller: Caller) => Promise<R> | R;
   /** Set for a call that changes the run. It says whether one whose answer was lost may be made again. */
   mayRepeatWrite?: (params: P) => boolean;
+  /** Whether another party's executor may make it. By default it may read, and nothing else. */
+  isOpenToOthers?: (params: P) => boolean;
   /** Whether the call may be for a run that does not exist yet. */
   creates?: (params: P) => boolean;
   /** Answers while the leader is away. */
@@ -74,12 +76,18 @@ export class Router {
   /** Serves a call to the other executors, and returns the function that makes it from this one. */
   route<P extends OfRun, R>(route: Route<P, R>): Routed<P, R> {
     const { circle, links, deliveries } = this.#parts;
-    links.serve(route.method, async (message, signal) => {
+    links.serve(route.method, async (message, signal, from) => {
       const { params, delivery } = validate(forwarded, message);
       const valid = validate(route.schema, params);
+      const isOther = circle.member(from)?.party !== circle.member(circle.self)?.party;
+      if (isOther && !(route.isOpenToOthers?.(valid) ?? !route.mayRepeatWrite))
+        throw new FreeholdError(
+          'NOT_AUTHORIZED',
+          `${valid.runId} is led by another party, which alone may do that.`,
+        );
       // After a restore from a backup, this node may lead runs that it has never heard of.
       await this.#dossierOf(valid.runId);
-      return route.here(valid, { delivery, signal });
+      return route.here(valid, { delivery: isOther ? undefined : delivery, signal });
     });
     return async (params, caller = NOBODY) => {
       const inFlight = caller.delivery === undefined ? undefined : deliveries.get(caller.delivery);

@@ -7,7 +7,9 @@ import type { Table } from '../../../core/journal/tables.ts';
 import { codeOf } from '../../../core/node/errors.ts';
 import { struct, versioned } from '../../../core/protocol/codec.ts';
 import { type Dossier, tenureIn } from '../../../core/protocol/dossier.ts';
+import type { Diary } from '../acts/diary.ts';
 import type { Deployments } from '../deployments.ts';
+import type { Publishers } from '../publishers.ts';
 import type { Scheduler } from '../queue/scheduler.ts';
 import type { Endings } from '../runs/endings.ts';
 import type { HookTokens } from '../runs/hook-tokens.ts';
@@ -22,6 +24,8 @@ export interface TenureParts extends Pick<Seat, 'circle' | 'store' | 'archive'> 
   endings: Endings;
   scheduler: Scheduler;
   deployments: Deployments;
+  publishers: Publishers;
+  diary: Diary;
 }
 
 /** Takes up the runs that this executor gains, lets go of those that it loses, and sees that the witnesses have the rest. */
@@ -72,12 +76,15 @@ export class Tenures {
   }
 
   async #adopt(runId: string): Promise<void> {
-    const { circle, archive, tokens, endings, scheduler, deployments } = this.#parts;
+    const { circle, archive, tokens, endings, scheduler, deployments, publishers, diary } = this.#parts;
     await this.#ifLed(
       runId,
       async (run) => {
-        const { code } = run.journal.manifest.body;
-        if (code.type === 'bundle' && !run.view.end) await deployments.learn(code);
+        const { code, stepOwners } = run.journal.manifest.body;
+        if (code.type === 'bundle' && !run.view.end && publishers.trusts(code))
+          await deployments.learn(code, stepOwners);
+        const { ballots, errands } = run.journal.assents;
+        if (ballots.size + errands.size > 0) diary.note(runId);
         for (const hook of run.view.hooks.values())
           if (run.view.holdsToken(hook, Date.now())) tokens.add({ run, hook });
         if (run.view.end) endings.conclude(run);

@@ -2,11 +2,11 @@
 import type { AnyEventRequest } from '@workflow/world';
 import { sameText, sameValue } from '../../../core/engine/same-value.ts';
 import type { Sealer } from '../../../core/journal/sealer.ts';
-import { fromUtf8, sameBytes } from '../../../core/protocol/bytes.ts';
+import { fromUtf8 } from '../../../core/protocol/bytes.ts';
 import type { Operation } from '../../../core/protocol/entry.ts';
 import type { Envelope } from '../../../core/protocol/envelope.ts';
 import type { Intent } from '../../../core/protocol/intent.ts';
-import { Payloads } from '../runs/transitions.ts';
+import { approvalIn, sameGrant } from '../runs/signed-hooks.ts';
 
 /** An intent whose arguments are not hashed yet. Most that a replay makes are never compared. */
 export interface Call extends Omit<Intent, 'argsHash'> {
@@ -65,19 +65,19 @@ async function hasSameArguments(
   op: Operation,
   sealer: Sealer,
 ): Promise<boolean> {
-  // The hash settles nearly every case. Only where it differs is the recorded payload opened.
-  const matches = async (hash: Uint8Array, sealed: Envelope | null, prefix?: Uint8Array): Promise<boolean> =>
-    sameBytes(hash, await new Payloads(sealer).hash(payload, prefix)) ||
+  // Not by the recorded hash: another party's leader could pair a true one with arguments of its own choosing.
+  const matches = async (sealed: Envelope | null): Promise<boolean> =>
     sameValue(payload as Uint8Array | undefined, await sealer.openOptional(sealed));
   const hasToken = async (token: Envelope): Promise<boolean> => fromUtf8(await sealer.open(token)) === text;
 
   switch (op.type) {
     case 'step.call':
-      return matches(op.argsHash, op.input);
+      return matches(op.input);
     case 'run.end':
-      return op.outcome.type === 'completed' && matches(op.outcome.argsHash, op.outcome.output);
+      return op.outcome.type === 'completed' && matches(op.outcome.output);
     case 'hook.await':
-      return (await hasToken(op.token)) && matches(op.argsHash, op.metadata, op.tokenHash);
+      if (!sameGrant((await approvalIn(payload, 0))?.grant, op.grant)) return false;
+      return (await hasToken(op.token)) && matches(op.metadata);
     case 'hook.conflict':
       // Such a hook never came to exist, so nothing has read its metadata.
       return hasToken(op.token);

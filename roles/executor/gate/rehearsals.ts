@@ -1,4 +1,4 @@
-import { isRehearsal, newRehearsalId } from '../../../core/engine/world/rehearsal.ts';
+import { isRehearsal, newRehearsalId } from '../../../core/engine/world/stand-ins.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { Turns } from '../../../core/node/turns.ts';
 import type { Vm } from '../../../core/protocol/manifest.ts';

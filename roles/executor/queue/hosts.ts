@@ -54,6 +54,6 @@ export class Hosts extends EventEmitter<{ available: [] }> {
     const [host] = this.#apps.get(laneOf(code)) ?? [];
     if (!host)
       throw new FreeholdError('HOST_UNREACHABLE', 'No process that can run this deployment is connected.');
-    return outcome.parse(await host(delivery));
+    return outcome.parse(await host({ ...delivery, isInApp: true }));
   }
 }

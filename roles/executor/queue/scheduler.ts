@@ -120,8 +120,10 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
     for (const each of turns) this.#turns.add(each);
   }
 
-  /** Takes a message from the SDK, and returns its id. */
+  /** Takes a message from the SDK, and returns its id. One for a step that its owner runs is dropped. */
   enqueue(run: OpenRun, { payload, key, delaySeconds = 0 }: Params<'queue'>['messages'][number]): string {
+    if ('stepId' in payload && run.journal.assents.errands.has(payload.stepId ?? ''))
+      return newMessage(payload, 0).id;
     const nowMs = Date.now();
     let dueAtMs = nowMs + delaySeconds * 1000;
     if ('waitContinuation' in payload && payload.waitContinuation) {

@@ -1,15 +1,19 @@
 import type { Bundle } from '../../../core/engine/bundle.ts';
-import { BundleWorker } from '../../../core/engine/worker/bundle-worker.ts';
+import { BundleWorker, type Load } from '../../../core/engine/worker/bundle-worker.ts';
 import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import type { Node } from '../../../core/node/node.ts';
 import type { Handler } from '../../../core/node/rpc.ts';
-import { toHex } from '../../../core/protocol/bytes.ts';
+import { NO_BYTES, toHex } from '../../../core/protocol/bytes.ts';
+import type { StepOwners } from '../../../core/protocol/manifest.ts';
 import type { BundleCode, Deployments } from '../deployments.ts';
+import type { Publishers } from '../publishers.ts';
 
 const IDLE_MS = 60_000;
 /** With more workers than this, idle ones are stopped sooner. Busy ones are bounded by the concurrency limit. */
 const MAX_IDLE_WORKERS = 4;
 const SWEEP_MS = 2000;
+
+type Loaded = Omit<Load, 'webhookPort'>;
 
 interface Slot {
   worker: Promise<BundleWorker>;
@@ -27,27 +31,40 @@ export interface WorkerWiring {
 export class Workers {
   readonly #node: Node;
   readonly #deployments: Deployments;
+  readonly #publishers: Publishers;
   readonly #wiring: Promise<WorkerWiring>;
   readonly #slots = new Map<string, Slot>();
   readonly #sweeper = setInterval(() => this.#sweep(), SWEEP_MS).unref();
 
-  constructor(node: Node, deployments: Deployments, wiring: Promise<WorkerWiring>) {
+  constructor(node: Node, deployments: Deployments, publishers: Publishers, wiring: Promise<WorkerWiring>) {
+    this.#publishers = publishers;
     this.#node = node;
     this.#deployments = deployments;
     this.#wiring = wiring;
   }
 
   /** Throws if the bundle does not load. */
-  tryOut(deploymentId: string, bundle: Bundle): Promise<void> {
+  tryOut(deploymentId: string, bundle: Bundle): Promise<StepOwners> {
     return this.#use(
       deploymentId,
-      () => Promise.resolve(bundle),
-      () => Promise.resolve(),
+      () => Promise.resolve({ bundle, deploymentId }),
+      (worker) => Promise.resolve(worker.stepOwners),
     );
   }
 
+  /** The one place that decides what of a bundle is loaded. Two parties may have published the very same one. */
   async use<T>(code: BundleCode, task: (worker: BundleWorker) => Promise<T>): Promise<T> {
-    return this.#use(toHex(code.infohash), () => this.#deployments.load(code), task);
+    const [deploymentId, isForeign] = [toHex(code.infohash), this.#publishers.isForeign(code)];
+    if (!isForeign) this.#publishers.assertTrusted(code);
+    const load = async (): Promise<Loaded> => {
+      const bundle = await this.#deployments.load(code);
+      return {
+        bundle: isForeign ? { ...bundle, engine: NO_BYTES, steps: NO_BYTES } : bundle,
+        deploymentId,
+        isForeign,
+      };
+    };
+    return this.#use(isForeign ? `foreign ${deploymentId}` : deploymentId, load, task);
   }
 
   async close(): Promise<void> {
@@ -57,7 +74,7 @@ export class Workers {
 
   async #use<T>(
     id: string,
-    load: () => Promise<Bundle>,
+    load: () => Promise<Loaded>,
     task: (worker: BundleWorker) => Promise<T>,
   ): Promise<T> {
     if (this.#node.closing.aborted) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
@@ -77,19 +94,19 @@ export class Workers {
     });
   }
 
-  #start(deploymentId: string, load: () => Promise<Bundle>): Slot {
+  #start(id: string, load: () => Promise<Loaded>): Slot {
     const start = async (): Promise<BundleWorker> => {
-      const [{ handler, webhookPort }, bundle] = await Promise.all([this.#wiring, load()]);
+      const [{ handler, webhookPort }, loaded] = await Promise.all([this.#wiring, load()]);
       // A stream may go on flowing from a worker after its deliveries have ended.
       const counted: Handler = (...call) => hold(slot, () => handler(...call));
       return BundleWorker.start(
-        { bundle, deploymentId, webhookPort },
+        { ...loaded, webhookPort },
         counted,
-        this.#node.log.child({ bundle: deploymentId.slice(0, 12) }),
+        this.#node.log.child({ bundle: loaded.deploymentId.slice(0, 12) }),
       );
     };
     const slot: Slot = { worker: start(), users: 0, usedAt: performance.now() };
-    this.#slots.set(deploymentId, slot);
+    this.#slots.set(id, slot);
     return slot;
   }
 

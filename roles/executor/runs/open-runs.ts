@@ -96,6 +96,10 @@ export class OpenRuns extends EventEmitter<{
     return task(runOf(journal, view));
   }
 
+  get all(): OpenRun[] {
+    return [...this.#open.values()].map(({ run }) => run);
+  }
+
   isOpen(runId: string): boolean {
     return this.#open.has(runId);
   }

@@ -6,8 +6,10 @@ import {
   type Wait,
   type WorkflowRun,
 } from '@workflow/world';
+import { serialiseJson } from '../../../core/engine/json-values.ts';
 import type { ResolveData } from '../../../core/engine/world/calls.ts';
 import type { Journal } from '../../../core/journal/journal.ts';
+import { openRemark } from '../../../core/journal/remarks.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { fromUtf8, toHex } from '../../../core/protocol/bytes.ts';
 import type { Entry, Op } from '../../../core/protocol/entry.ts';
@@ -15,6 +17,7 @@ import type { Envelope } from '../../../core/protocol/envelope.ts';
 import { deploymentIdOf } from '../../../core/protocol/manifest.ts';
 import type { RunStatus } from '../../../core/protocol/transcript.ts';
 import type { HookView, RunView, SleepView, StepView } from '../../../core/journal/run-view.ts';
+import { decisionOf } from './signed-hooks.ts';
 
 type Body = { eventType: Event['eventType']; correlationId?: string; eventData?: object; resumeId?: string };
 
@@ -194,7 +197,7 @@ export class Presenter {
       case 'hook.conflict':
         return body('hook_conflict', { token: await this.#text(op.token), conflictingRunId: op.holder });
       case 'hook.receive': {
-        const eventData = { token: await this.#tokenOf(op.id), payload: await this.#data(op.payload) };
+        const eventData = { token: await this.#tokenOf(op.id), payload: await this.#payloadOf(op) };
         return { ...body('hook_received', eventData), resumeId: op.resume?.id };
       }
       case 'hook.dispose':
@@ -212,7 +215,11 @@ export class Presenter {
       return { eventType: 'run_completed', eventData: { output: await this.#data(outcome.output) } };
     }
     if (outcome.type === 'cancelled') {
-      return { eventType: 'run_cancelled', eventData: { cancelReason: await this.#text(outcome.reason) } };
+      const asked = outcome.act?.act;
+      const cancelReason = await (asked?.type === 'cancellation'
+        ? openRemark(asked.remark, this.#journal.sealer)
+        : this.#text(outcome.reason));
+      return { eventType: 'run_cancelled', eventData: { cancelReason } };
     }
     const eventData = { error: await this.#data(outcome.error), errorCode: outcome.errorCode ?? undefined };
     return { eventType: 'run_failed', eventData };
@@ -240,6 +247,11 @@ export class Presenter {
   async #context(): Promise<Record<string, unknown>> {
     const stored = JSON.parse((await this.#text(this.#view.start.op.context)) ?? '{}') as object;
     return { ...stored, workflowVm: this.#journal.vm };
+  }
+
+  async #payloadOf({ payload, act }: Op<'hook.receive'>): Promise<Uint8Array | undefined> {
+    if (act?.act.type !== 'ballot' || this.#resolveData === 'none') return this.#data(payload);
+    return serialiseJson(await decisionOf(act.act, this.#journal.sealer));
   }
 
   #tokenOf(hookId: string): Promise<string | undefined> {

@@ -13,6 +13,7 @@ import type { Node } from '../../../core/node/node.ts';
 import type { Operation } from '../../../core/protocol/entry.ts';
 import type { AckLevel } from '../../../core/protocol/manifest.ts';
 import { assertReachable } from '../ack-levels.ts';
+import type { Diary } from '../acts/diary.ts';
 import type { HookDirectory } from '../circle/hook-directory.ts';
 import type { Deployments } from '../deployments.ts';
 import type { Scheduler } from '../queue/scheduler.ts';
@@ -88,6 +89,7 @@ export interface RecorderParts extends Founder {
   endings: Endings;
   scheduler: Scheduler;
   deployments: Deployments;
+  diary: Diary;
   maxEvents: number;
 }
 
@@ -182,11 +184,11 @@ export class Recorder {
   ): Promise<EventResult> {
     const { runs, scheduler, deployments } = this.#parts;
     const { deploymentId, workflowName, dynamicWorkflowCode } = event.eventData;
-    const code = await deployments.codeFor(deploymentId, dynamicWorkflowCode ? undefined : workflowName);
-    const genesis = genesisOf(runId, event, code, this.#parts);
+    const target = await deployments.find(deploymentId, dynamicWorkflowCode ? undefined : workflowName);
+    const genesis = genesisOf(runId, event, target, this.#parts);
     // Only a new run needs room. Whoever repeats a creation must learn that the run exists.
     const ifRoom: Genesis = (...founding) => {
-      scheduler.assertRoomFor(code);
+      scheduler.assertRoomFor(target.code);
       return genesis(...founding);
     };
     const { run, created } = await runs.create(runId, ifRoom, (fresh) => scheduler.wake(fresh));
@@ -243,7 +245,7 @@ export class Recorder {
     // The run's own level was within reach at its start. If a custodian has gone since, it waits for another.
     for (const op of decision.append)
       if (op.type === 'step.begin' && op.ack) assertReachable(op.ack, circle, custodians);
-    for (const op of decision.append) run.journal.append(op);
+    for (const op of decision.append) this.#append(run, op);
 
     const [op] = decision.append;
     const resume = op?.type === 'hook.receive' ? op.resume : null;
@@ -251,6 +253,15 @@ export class Recorder {
     if (resume) scheduler.wake(run, `hook-${resume.id}`);
     else if (op?.type === 'run.end' || (INPUTS.has(eventType) && !writer.isOwnDelivery)) scheduler.wake(run);
     return { slot: run.view.events.length, appended: decision.append };
+  }
+
+  /** The SDK is told that an errand is another delivery's, which leaves its call on record and its body unrun. */
+  #append({ id: runId, journal }: OpenRun, op: Operation): void {
+    const { errands, ballots } = journal.assents;
+    const id = 'id' in op ? op.id : '';
+    if (errands.has(id)) throw new FreeholdError('CONFLICT', `Step ${id} is for its owner to run.`);
+    journal.append(op);
+    if (errands.has(id) || ballots.has(id)) this.#parts.diary.note(runId);
   }
 
   async #settle(run: OpenRun, appended: Operation[]): Promise<void> {
@@ -313,7 +324,7 @@ interface Committed {
 
 /** A step's body waits for the level that the step asks for. Everything else waits for the run's. */
 function levelsFor({ journal }: OpenRun, appended: Operation[]): AckLevel[] {
-  const { ack } = journal.manifest.header.policy;
+  const { ack } = journal.policy;
   const begun = appended.flatMap((op) => (op.type === 'step.begin' ? [op.ack ?? ack] : []));
   return begun.length > 0 ? [...new Set(begun)] : [ack];
 }

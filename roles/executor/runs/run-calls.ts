@@ -30,7 +30,12 @@ export interface RunCallParts {
 
 type WorldMethod = Exclude<
   keyof typeof CALLS,
-  'runs.list' | `${'hooks' | 'gateway'}.${string}` | 'queue' | 'analytics' | 'deployment' | 'host'
+  | 'runs.list'
+  | `${'hooks' | 'gateway' | 'personal'}.${string}`
+  | 'queue'
+  | 'analytics'
+  | 'deployment'
+  | 'host'
 >;
 type Message = Params<'queue'>['messages'][number];
 
@@ -86,7 +91,11 @@ export function routeRunCalls(parts: RunCallParts): RunCalls {
       'events.create',
       (params, caller) =>
         write(params.runId, [params.event], caller, (writer) => recorder.create(params, writer)),
-      { mayRepeatWrite: isRepeatableEvent, creates: ({ event }) => event.eventType === 'run_created' },
+      {
+        mayRepeatWrite: isRepeatableEvent,
+        creates: ({ event }) => event.eventType === 'run_created',
+        isOpenToOthers: ({ event }) => isStepEffect(event) && !event.eventType.startsWith('run_'),
+      },
     ),
     'events.createBatch': world(
       'events.createBatch',
@@ -94,8 +103,14 @@ export function routeRunCalls(parts: RunCallParts): RunCalls {
         write(params.runId, params.events, caller, (writer) => recorder.createBatch(params, writer)),
       { mayRepeatWrite: never },
     ),
-    'streams.write': world('streams.write', (params) => streams.write(params), { mayRepeatWrite: never }),
-    'streams.close': world('streams.close', (params) => streams.close(params), { mayRepeatWrite: always }),
+    'streams.write': world('streams.write', (params) => streams.write(params), {
+      mayRepeatWrite: never,
+      isOpenToOthers: always,
+    }),
+    'streams.close': world('streams.close', (params) => streams.close(params), {
+      mayRepeatWrite: always,
+      isOpenToOthers: always,
+    }),
     'streams.read': world('streams.read', (params, { signal }) => streams.read(params, signal())),
     'streams.list': world('streams.list', ({ runId }) =>
       queries.read(runId, 'none', (_, { view }) => [...view.streams.keys()]),
@@ -109,6 +124,7 @@ export function routeRunCalls(parts: RunCallParts): RunCalls {
       method: 'runs.enqueue',
       schema: ofRun.extend({ message: CALLS.queue.shape.messages.element }),
       here: ({ runId, message }) => runs.use(runId, (run) => scheduler.enqueue(run, message)),
+      isOpenToOthers: ({ message }) => !('stepId' in message.payload),
     }),
     code: router.route({
       method: 'runs.code',

@@ -15,6 +15,7 @@ import type { Op, Operation } from '../../../core/protocol/entry.ts';
 import type { Envelope } from '../../../core/protocol/envelope.ts';
 import { type Domain, keyedHasher } from '../../../core/protocol/hash.ts';
 import type { AckLevel } from '../../../core/protocol/manifest.ts';
+import { approvalIn } from './signed-hooks.ts';
 import { isEntry, type RunView, type StepView } from '../../../core/journal/run-view.ts';
 
 const MAX_TOKEN_BYTES = 2048;
@@ -99,7 +100,7 @@ export async function prepare(
       return endRun({
         type: 'cancelled',
         reason: await payloads.seal(reason ? toUtf8(reason) : undefined),
-        requestedBy: null,
+        act: null,
       });
     }
     case 'attr_set':
@@ -116,7 +117,7 @@ export async function prepare(
     }
     case 'step_completed': {
       const output = await payloads.seal(event.eventData.result);
-      return settleStep({ type: 'step.end', id: event.correlationId, output, signedBy: null });
+      return settleStep({ type: 'step.end', id: event.correlationId, output, act: null });
     }
     case 'step_failed':
     case 'step_retrying': {
@@ -129,7 +130,7 @@ export async function prepare(
         error,
         willRetry,
         retryAtMs,
-        signedBy: null,
+        act: null,
       });
     }
     case 'wait_created':
@@ -145,7 +146,7 @@ export async function prepare(
         id: event.correlationId,
         payload: await payloads.seal(payload),
         resume,
-        signatures: [],
+        act: null,
       });
     }
     case 'hook_disposed':
@@ -176,7 +177,7 @@ export async function prepareHook(
     system: eventData.isSystem ?? false,
     retainUntilMs: timeOf(eventData.tokenRetentionUntil),
     takenFrom: null,
-    grant: null,
+    grant: (await approvalIn(eventData.metadata, Date.now()))?.grant ?? null,
   };
 }
 

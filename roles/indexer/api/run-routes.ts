@@ -83,7 +83,15 @@ export const downloadExport = route({
     const { history } = await library.open(runId);
     const { dossier, header, past, rosters, opener } = history;
     const heads = dossier.tracks.map(({ head }) => head);
-    const chain = new Chain({ store, copies: archive.copies, header, keys: opener.keys, past, heads });
+    const chain = new Chain({
+      store,
+      copies: archive.copies,
+      header,
+      keys: opener.keys,
+      past,
+      heads,
+      circle: { rosters },
+    });
     const journal = { chain, keys: opener.keys, manifest: dossier.signed, durable: () => Promise.resolve() };
     const records = exportRun({ journal, blobs, rosters, withPayloadKey: query.payloads === 'true' });
     return Readable.from(records, { objectMode: false }).on('error', (error) =>

@@ -106,9 +106,11 @@ export const circleStatus = z.object({
     z.object({
       name: z.string(),
       role: z.string(),
+      party: z.string(),
       key: z.string(),
       reachable: z.boolean(),
       ready: z.boolean(),
+      change: z.enum(['joining', 'leaving', 'rekeying']).optional(),
     }),
   ),
   quorum: z.object({ witnesses: count, needed: count, ready: count, met: z.boolean() }),

@@ -7,6 +7,7 @@ import { FreeholdError } from '../../../core/node/errors.ts';
 import { Audit } from '../../../core/protocol/audit.ts';
 import { sameBytes, toHex } from '../../../core/protocol/bytes.ts';
 import { decode, type Infer, list, optional, struct, uint } from '../../../core/protocol/codec.ts';
+import { chainIn } from '../../../core/protocol/dossier.ts';
 import { commit, type Entry, entry as entryCodec, MAX_OPEN } from '../../../core/protocol/entry.ts';
 import type { Envelope } from '../../../core/protocol/envelope.ts';
 import type { CertifiedSuccession } from '../../../core/protocol/epoch.ts';
@@ -94,6 +95,8 @@ export async function foldRun(
       if (op.outcome.type === 'failed') ({ errorCode: row.errorCode, error } = op.outcome);
     } else if (op.type === 'attributes.set') {
       change(attributes, op.changes);
+    } else if (op.type === 'manifest.ack') {
+      row.ack = describeAck((chainIn(op.act).at(-1)?.amendment.terms ?? history.header).policy.ack);
     } else if (op.type === 'step.call') {
       row.steps++;
     } else if (op.type === 'epoch.open' || op.type === 'stream.open' || op.type === 'stream.close') {

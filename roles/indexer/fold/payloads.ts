@@ -1,6 +1,7 @@
 // Payloads as JSON, for people. It runs no class or code of the app, and the same in the indexer and in the browser.
 import { base64 } from '@scure/base';
 import { unflatten } from 'devalue';
+import { PERSONAL_REFERENCE, REDACTED } from '../../../core/engine/personal-reference.ts';
 import { unseal } from '../../../core/journal/sealer.ts';
 import type { RunKeys } from '../../../core/keys/run-keys.ts';
 import { codeOf } from '../../../core/node/errors.ts';
@@ -118,6 +119,8 @@ function revive(type: string, reduced: unknown): unknown {
 function toJson(value: unknown, ancestors: object[], budget: { left: number }): unknown {
   budget.left -= typeof value === 'string' ? value.length + 8 : Array.isArray(value) ? value.length + 8 : 8;
   if (budget.left < 0) throw new RangeError('The value is too large to show.');
+  // No indexer has the key of a data subject.
+  if (typeof value === 'string' && PERSONAL_REFERENCE.test(value)) return REDACTED;
   if (typeof value === 'number') return Number.isFinite(value) ? value + 0 : String(value);
   if (typeof value !== 'object' || value === null) return value ?? null;
   if (ancestors.includes(value)) return '[circular]';

@@ -107,7 +107,8 @@ function spanOpenedBy({ op }: ShownEntry): Span | undefined {
   });
   if (op.type === 'step.call') return span('step', op.id, stepDisplayName(op.name));
   if (op.type === 'sleep.begin') return span('sleep', op.id, 'sleep');
-  if (op.type === 'hook.await') return span('hook', op.id, op.webhook ? 'webhook' : 'hook');
+  if (op.type === 'hook.await')
+    return span('hook', op.id, op.grant ? 'approval' : op.webhook ? 'webhook' : 'hook');
   return op.type === 'hook.conflict' ? span('hook', op.id, 'hook') : undefined;
 }
 

@@ -43,7 +43,7 @@ export class WitnessFeed {
     this.#follower = new Follower(circle, {
       onRun: (theirs, from) => this.#take(theirs, from),
       onRelease: () => Promise.resolve(),
-      releasedAtMs: () => Number.MAX_SAFE_INTEGER,
+      released: () => [],
     });
   }
 

@@ -1,6 +1,7 @@
 // Holds what a page shows against proofs. It folds the proved blocks with the indexer's own fold, and compares.
 import { infohashOf } from '../../../core/blobs/infohash.ts';
 import type { CoreRef } from '../../../core/journal/chain.ts';
+import { Assents } from '../../../core/protocol/acts/assents.ts';
 import { sameBytes, toHex } from '../../../core/protocol/bytes.ts';
 import { decode } from '../../../core/protocol/codec.ts';
 import type { Entry } from '../../../core/protocol/entry.ts';
@@ -106,7 +107,10 @@ class Verification {
     const { row, epochs, streams, entries = [], payloads = [], chunks = [], fenced = [] } = this.#view;
     const history = this.#history();
     const opened = new Map<number, Entry | undefined>(payloads.map(({ position }) => [position, undefined]));
+    let assents: Assents | undefined;
     const folded = await foldRun(history, undefined, (entry, position, epoch) => {
+      if (entry.op.type === 'run.start') assents = new Assents(entry.op.manifest, history);
+      refuting(entry.op, (op) => assents?.follow(op));
       if (position < entries.length)
         assertSame(`Entry ${position}`, entries[position], showEntry(entry, position, epoch));
       if (opened.has(position)) opened.set(position, entry);

@@ -101,7 +101,7 @@ export class CircleCatalogue extends EventEmitter<{ grown: [] }> implements Cata
 
   async pageFrom(unit: number): Promise<LotPage> {
     const { circle, holder, feed, log } = this.#parts;
-    const [end, fixtures] = [this.units, { release: feed.release, log: log.head }];
+    const [end, fixtures] = [this.units, { releases: feed.releases, log: log.head }];
     const rows = await this.#entries.scan({
       after: unit > 0 ? padded(unit - 1) : undefined,
       limit: MAX_LOTS_PER_PAGE,
@@ -150,11 +150,13 @@ export class CircleCatalogue extends EventEmitter<{ grown: [] }> implements Cata
         this.#totalsRow.put(TOTALS, (this.#totals = { ...this.#totals, change }));
       }
     }
-    const { release } = feed;
-    if (release && release.atMs > this.#totals.releasedAtMs) {
+    // Any party's release moves the sum.
+    const { releases } = feed;
+    const releasedAtMs = releases.reduce((sum, { atMs }) => sum + atMs, 0);
+    for (const release of releasedAtMs === this.#totals.releasedAtMs ? [] : releases) {
       const bundle = await this.#lotOfBlob(release.infohash);
       const isListed = await this.#mentionOf(bundle.holding);
-      this.#totals = { ...this.#totals, releasedAtMs: release.atMs };
+      if (release === releases.at(-1)) this.#totals = { ...this.#totals, releasedAtMs };
       // Only a page of lots tells the custodian which bundle is current, so a return to an old one lists a leaf of it.
       this.#append([isListed ? { ...bundle, count: 1, bytes: 0 } : bundle], null);
     }

@@ -1,10 +1,20 @@
 // A witness's part in custody: it hands the custodian what there is to hold, audits it, and keeps the evidence.
-import { DEMAND, DOCKET, LOTS, LOTS_WAIT_MS, PAID } from '../../../core/coordination/custody/calls.ts';
+import {
+  DEMAND,
+  DOCKET,
+  LOTS,
+  LOTS_WAIT_MS,
+  PAID,
+  SUBJECTS,
+} from '../../../core/coordination/custody/calls.ts';
+import { noSuchContract } from '../../../core/coordination/custody/contracts.ts';
 import { DEMANDS_PER_SECOND, deskOf, INQUIRIES_PER_SECOND } from '../../../core/coordination/custody/desk.ts';
 import { contractWith, serveCustodians } from '../../../core/coordination/custody/shelf.ts';
 import type { Testimony } from '../../../core/coordination/custody/testimony.ts';
 import type { Holder } from '../../../core/coordination/holder.ts';
 import type { Seat } from '../../../core/coordination/seat.ts';
+import { answerSwap } from '../../../core/coordination/subjects.ts';
+import type { SubjectKeys } from '../../../core/journal/subject-keys.ts';
 import { pause } from '../../../core/node/clock.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { sameBytes } from '../../../core/protocol/bytes.ts';
@@ -33,6 +43,7 @@ export interface CustodyParts extends Seat {
   ledger: Ledger;
   finals: Finals;
   fitness: Fitness;
+  subjects: SubjectKeys;
 }
 
 export async function serveCustody(parts: CustodyParts): Promise<void> {
@@ -116,6 +127,11 @@ export async function serveCustody(parts: CustodyParts): Promise<void> {
     for (const contract of named) await minutes.noteHeld(contract, held);
     if (held === catalogue.units) await untilGrown();
     return catalogue.pageFrom(held);
+  });
+  serve(SUBJECTS, INQUIRIES_PER_SECOND, ({ contract: id, wanted }, peer) => {
+    const contract = contractWith(contracts, id, peer);
+    if (contract.lot || !isLive(contract)) throw noSuchContract(id);
+    return answerSwap(parts.subjects, wanted);
   });
   serve(DOCKET, INQUIRIES_PER_SECOND, async ({ contract: id, from, notice }, peer) => {
     const contract = contractWith(contracts, id, peer);

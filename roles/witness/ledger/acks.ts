@@ -66,7 +66,10 @@ export class Acks {
 
   get #isUnsettled(): boolean {
     const { view, system } = this.#base;
-    return view.signedLength < view.length || (system?.indexers.length ?? 0) > signersOf(this.#base).length;
+    return (
+      view.signedLength < view.length ||
+      (system !== null && system.indexers.length !== signersOf(this.#base).length)
+    );
   }
 
   get #hasQuorum(): boolean {

@@ -14,11 +14,14 @@ export const indexersBlock = (rosters: CertifiedRoster[]): Uint8Array =>
 export const signersOf = (base: Autobase): Uint8Array[] =>
   base.core.manifest?.signers.map(({ publicKey }) => publicKey) ?? [];
 
-/** The cores of the roster's witnesses that the Autobase does not know. Every writer is an indexer, or will be. */
-export function missingWriters({ members }: Roster, system: System): Uint8Array[] {
+/** How the Autobase's writers differ from the roster's witnesses. Every writer is an indexer, or will be. */
+export function writersToChange(roster: Roster, system: System): { add: Uint8Array[]; remove: Uint8Array[] } {
   const known = [...system.indexers.map(({ key }) => key), ...system.pendingIndexers];
-  const writers = members.flatMap(({ role, writer }) => (role === 'witness' && writer ? [writer] : []));
-  return writers.filter((writer) => !known.some((key) => sameBytes(key, writer)));
+  const wanted = roster.members.flatMap(({ key, writer }) =>
+    writer && !(roster.leaver && sameBytes(key, roster.leaver)) ? [writer] : [],
+  );
+  const notIn = (all: Uint8Array[]) => (key: Uint8Array) => !all.some((each) => sameBytes(each, key));
+  return { add: wanted.filter(notIn(known)), remove: known.filter(notIn(wanted)) };
 }
 
 /** Every witness must come to the same result, so this reads nothing but the block and the system. */
@@ -31,16 +34,25 @@ export async function applyBlock(
   await view.append(block);
   // An error here would stop the Autobase of every witness, at every start.
   for (const event of unlessInvalid(() => decode(eventBlock, block)) ?? []) {
-    if (event.type !== 'indexers') continue;
-    for (const writer of unlessInvalid(() => writersToAdd(circle, event.rosters, host)) ?? [])
-      await host.addWriter(writer, { indexer: true });
+    const roster = event.type === 'indexers' && unlessInvalid(() => rosterIn(circle, event.rosters, host));
+    if (!roster) continue;
+    const { add, remove } = writersToChange(roster, host.system);
+    // A block with an old roster may be ordered late. It must bring back no witness, and remove none that it never knew.
+    for (const writer of add)
+      if (!(await host.system.get(writer))) await host.addWriter(writer, { indexer: true });
+    for (const writer of remove.filter((each) => hasLeft(roster, each) && host.removeable(each)))
+      await host.removeWriter(writer);
   }
 }
 
-function writersToAdd(circle: Uint8Array, chain: CertifiedRoster[], host: Host): Uint8Array[] {
+const hasLeft = ({ members, former }: Roster, core: Uint8Array): boolean =>
+  [...members, ...former].some(({ writer }) => writer && sameBytes(writer, core));
+
+function rosterIn(circle: Uint8Array, chain: CertifiedRoster[], host: Host): Roster | undefined {
   const roster = chain.at(-1)?.roster;
-  if (!roster?.base || !sameBytes(roster.base, host.key)) return [];
-  const missing = missingWriters(roster, host.system);
-  if (missing.length > 0) verifyRosters(circle, chain);
-  return missing;
+  if (!roster?.base || !sameBytes(roster.base, host.key)) return undefined;
+  const { add, remove } = writersToChange(roster, host.system);
+  if (add.length + remove.length === 0) return undefined;
+  verifyRosters(circle, chain);
+  return roster;
 }

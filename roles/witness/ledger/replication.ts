@@ -59,6 +59,7 @@ export class Replication {
 
   #openMissing(): void {
     const { circle, tunnels } = this.#parts;
+    for (const [witness, tunnel] of this.#tunnels) if (!circle.member(witness)) tunnel.destroy();
     for (const witness of circle.witnesses) {
       if (witness <= circle.self || this.#tunnels.has(witness) || !circle.isConnected(witness)) continue;
       try {

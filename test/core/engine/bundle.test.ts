@@ -11,6 +11,7 @@ import { fromUtf8, toUtf8 } from '../../../core/protocol/bytes.ts';
 const PARTS = {
   sdkVersion: '5.1.0',
   workflows: ['workflow//./a//b'],
+  escapes: [],
   engine: toUtf8('engine'),
   orchestrator: toUtf8('orchestrator'),
   steps: toUtf8('a secret in a step'),

@@ -5,7 +5,7 @@ import { memoryDisk } from '../../support/memory-disk.ts';
 import { certify, handoff, headerOf, LEADER, SIGNED, STANDBY, successionAt } from '../protocol/circle.ts';
 import { filled } from '../protocol/samples.ts';
 
-const RUN = openDossier({ signed: SIGNED, last: null, keyring: null });
+const RUN = openDossier({ signed: SIGNED, last: null, keyring: null, amended: null });
 
 const file = (archive: Archive, dossier: Dossier) =>
   archive.update(dossier.signed.header.runId, (_, save) => save(dossier));

@@ -66,14 +66,15 @@ describe('a forger who recomputes the checksums', () => {
     const others = recordsIn(await exportOf(site, await finishedRun(site, 'b'), true));
     expect(toHex(fileOf(records))).toBe(toHex(file));
     expect(records.map(({ type }) => type).join(' ')).toBe(
-      'run epoch block block blob block block block stream block block',
+      'run circle epoch block block blob block block block stream block block',
     );
     for (const [i, record] of records.entries()) {
       const swaps = records.slice(0, i).map((earlier, j) => records.with(i, earlier).with(j, record));
       for (const forged of [
         records.toSpliced(i, 1),
         records.toSpliced(i, 0, record),
-        records.with(i, others[i]!.record),
+        // Both runs have the same circle.
+        ...(record.type === 'circle' ? [] : [records.with(i, others[i]!.record)]),
         ...swaps,
       ]) {
         await expect(verify(fileOf(forged))).rejects.toThrow(coded('EXPORT_INVALID'));

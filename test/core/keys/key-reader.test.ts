@@ -29,10 +29,10 @@ it.each([
 );
 
 it("an indexer's invite holds none of the executors' other secrets", () => {
-  const { hookKey, releaseKey, wakeKey, apiToken, readerSecret } = keyholder;
+  const { hookKey, wakeKey, subjectKey, readerSecret } = keyholder;
   const holds = (reach: Reach, secret: Uint8Array) =>
     Buffer.from(invite(reach).replace('freehold:', ''), 'base64url').includes(Buffer.from(secret));
-  for (const secret of [circle.keyholder!, hookKey, releaseKey, wakeKey, apiToken])
+  for (const secret of [circle.keyholder!, circle.partySecret!, hookKey, wakeKey, subjectKey])
     expect(holds('payloads', secret)).toBe(false);
   expect([holds('payloads', readerSecret.secret), holds('structure', readerSecret.secret)]).toEqual([
     true,

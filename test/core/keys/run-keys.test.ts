@@ -9,6 +9,8 @@ it('gives each ring, the journal and each stream a key of its own', () => {
     ...['', 'journal', 'a'].map((name) => streamSigner(keys.writer, name)),
   ];
   expect(
-    new Set([...Object.values(keys), ...signers.map(({ publicKey }) => publicKey)].map(toHex)).size,
+    new Set(
+      [keys.structure, keys.payloads, keys.writer, ...signers.map(({ publicKey }) => publicKey)].map(toHex),
+    ).size,
   ).toBe(7);
 });

@@ -13,18 +13,12 @@ import { coded } from './coded.ts';
 import { filled } from './samples.ts';
 
 const [founder, recovery, signer] = [1, 2, 3].map((n) => keyPairFromSeed(filled(200 + n)));
-const adopter = { founder, name: 'heir', recovery, signer };
+const adopter = { founder, name: 'heir', party: 'main', recovery, signer };
 const NEW = circleOf(founder.publicKey);
 const old = { ...at.THREE, recovery: recovery.publicKey };
 const OLD = [{ roster: old, signatures: endorse(ROSTER, old, [LEADER]) }];
 const first = adoptingRoster(old, adopter);
-const witness = {
-  key: WITNESSES[4].publicKey,
-  name: 'w',
-  role: 'witness' as const,
-  writer: null,
-  invite: null,
-};
+const witness = at.memberOf(WITNESSES[4].publicKey, 'w', 'witness');
 const grown = {
   ...first.roster,
   version: 2,
@@ -33,7 +27,12 @@ const grown = {
 const CHAIN = [...OLD, first, { roster: grown, signatures: endorse(ROSTER, grown, [founder]) }];
 const adoption = signAdoption(successionAt('ab'), first.roster, signer);
 const adopted = tenureOf(SIGNED.header, adoption.succession).id;
-const shown = (last: typeof adoption | null, signed = SIGNED) => ({ signed, last, keyring: null });
+const shown = (last: typeof adoption | null, signed = SIGNED) => ({
+  signed,
+  last,
+  keyring: null,
+  amended: null,
+});
 
 describe('the rosters of a circle that adopts runs', () => {
   it('verify as those of the new circle, and never as those of the old one', () => {

@@ -51,12 +51,8 @@ export const envelope = union({
 });
 const payload = maybe(envelope);
 
-const header = record({
-  runId: text,
-  genesisKey: hash,
-  executor: hash,
-  term: uint,
-  circle: hash,
+const terms = {
+  participants: set(text),
   failover: keys,
   policy: record({
     ack,
@@ -65,9 +61,19 @@ const header = record({
     liveness: record({ graceMs: uint, windowMs: uint, cooldownMs: uint }),
     readiness: fc.constantFrom('declaration', 'challenge'),
     checkpoint: record({ cosigners: keys, quorum: uint }),
-    amendment: record({ signers: keys, quorum: uint }),
+    cancellers: keys,
+    amendmentQuorum: uint,
     retentionMs: maybe(uint),
   }),
+};
+const header = record({
+  runId: text,
+  genesisKey: hash,
+  executor: hash,
+  term: uint,
+  circle: hash,
+  party: text,
+  ...terms,
   bodyHash: hash,
 });
 export const manifest = record({
@@ -78,15 +84,40 @@ export const manifest = record({
     contract: text,
     specVersion: uint,
     workflow: text,
-    code: union({ bundle: { infohash: hash, key: hash }, app: { deployment: text } }),
+    code: union({
+      bundle: { infohash: hash, key: hash, publication: record({ by: endorsement, mark: hash }) },
+      app: { deployment: text },
+    }),
     vm,
-    participants: keys,
-    stepOwners: set(record({ step: text, executors: keys }), 'step'),
+    stepOwners: set(record({ step: text, party: text }), 'step'),
   }),
 });
 
 const id = text;
-const signedBy = maybe(endorsement);
+const run = record({ runId: text, manifestHash: hash });
+const signed = { signer: hash, signature };
+const remark = maybe(record({ digest: hash, sealed: envelope }));
+const grant = record({ respondents: keys, quorum: uint, deadlineMs: maybe(uint) });
+const amendment = record({ run, previous: hash, terms: record(terms) });
+const certifiedAct = record({
+  act: union({
+    ballot: {
+      ballot: record({ run, hookId: id, grant, matter: hash }),
+      responses: set(record({ approves: bool, nonce: fixed(16), remark, ...signed }), 'signer'),
+      outcome: maybe(fc.constantFrom('granted', 'rejected', 'expired')),
+    },
+    errand: {
+      errand: record({ run, stepId: id, owner: text, call: hash }),
+      claim: maybe(record({ attempt: uint, failures: uint, ...signed })),
+      result: maybe(record({ status: fc.constantFrom('completed', 'failed'), value: payload, ...signed })),
+    },
+    cancellation: { run, remark, ...signed },
+    terms: { run, chain: list(record({ amendment, signatures: endorsements })) },
+  }),
+  witnessSet: hash,
+  signatures: endorsements,
+});
+const act = maybe(certifiedAct);
 const OPERATIONS: Record<Operation['type'], Fields> = {
   'run.start': {
     manifest,
@@ -100,13 +131,13 @@ const OPERATIONS: Record<Operation['type'], Fields> = {
     outcome: union({
       completed: { output: payload, argsHash: hash },
       failed: { error: payload, errorCode: maybe(text) },
-      cancelled: { reason: payload, requestedBy: signedBy },
+      cancelled: { reason: payload, act },
     }),
   },
   'step.call': { id, name: text, argsHash: hash, input: payload },
   'step.begin': { id, attempt: uint, owner: maybe(id), ack: maybe(ack) },
-  'step.end': { id, output: payload, signedBy },
-  'step.error': { id, error: payload, willRetry: bool, retryAtMs: maybe(uint), signedBy },
+  'step.end': { id, output: payload, act },
+  'step.error': { id, error: payload, willRetry: bool, retryAtMs: maybe(uint), act },
   'sleep.begin': { id, wakeAtMs: uint },
   'sleep.end': { id },
   'hook.await': {
@@ -119,10 +150,10 @@ const OPERATIONS: Record<Operation['type'], Fields> = {
     system: bool,
     retainUntilMs: maybe(uint),
     takenFrom: maybe(record({ ...hookRef, workflow: text })),
-    grant: maybe(record({ respondents: keys, quorum: uint, deadlineMs: maybe(uint) })),
+    grant: maybe(grant),
   },
   'hook.conflict': { id, argsHash: hash, token: envelope, holder: text },
-  'hook.receive': { id, payload, resume: maybe(record({ id, payloadHash: hash })), signatures: endorsements },
+  'hook.receive': { id, payload, resume: maybe(record({ id, payloadHash: hash })), act },
   'hook.dispose': { id, takenBy: maybe(record(hookRef)) },
   'attributes.set': {
     call: maybe(record({ id, argsHash: hash })),
@@ -134,14 +165,14 @@ const OPERATIONS: Record<Operation['type'], Fields> = {
   'stream.close': { name: text, ...cut },
   'child.spawn': { runId: text, genesisKey: hash },
   'child.join': { runId: text, checkpointHash: hash },
-  'manifest.ack': { previous: hash, chainHead: hash },
+  'manifest.ack': { previous: hash, chainHead: hash, act: certifiedAct },
   'epoch.open': {
     epoch: uint,
     closed: record({ coreKey: hash, fork: uint, ...cut }),
     streams: set(record({ name: text, ...cut }), 'name'),
     coreKey: hash,
     executor: hash,
-    basis: fc.constantFrom('handoff', 'fork', 'timeout'),
+    basis: fc.constantFrom('handoff', 'fork', 'timeout', 'adoption', 'dismissal'),
   },
   'transcript.commit': {
     seq: uint,
@@ -203,4 +234,6 @@ export const exportRecord = union({
   blob: { content: bytes },
 });
 
-export const runKeys = list(record({ structure: hash, payloads: maybe(hash), writer: maybe(hash) }));
+export const runKeys = list(
+  record({ structure: hash, payloads: maybe(hash), writer: maybe(hash), generation: uint }),
+);

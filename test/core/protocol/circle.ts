@@ -5,7 +5,15 @@ import { sorted } from '../../../core/protocol/codec.ts';
 import { type EpochId, FINAL, type Succession, tenureOf } from '../../../core/protocol/epoch.ts';
 import { coreKeyOf, signHead } from '../../../core/protocol/head.ts';
 import type { Header } from '../../../core/protocol/manifest.ts';
-import { circleOf, type Role, ROSTER, type Roster, witnessSetOf } from '../../../core/protocol/roster.ts';
+import {
+  circleOf,
+  foundingRoster,
+  type Member,
+  type Role,
+  ROSTER,
+  type Roster,
+  witnessSetOf,
+} from '../../../core/protocol/roster.ts';
 import { type KeyPair, keyPairFromSeed, type Statement } from '../../../core/protocol/signature.ts';
 import { Branch } from '../../../core/protocol/tree.ts';
 import { filled, manifestOf } from './samples.ts';
@@ -15,23 +23,32 @@ export const [LEADER, STANDBY, STRANGER, JOURNAL, STREAM, NEXT_JOURNAL] = [0, 1,
 export const WITNESSES = [10, 11, 12, 13, 14].map(party);
 export const CIRCLE = circleOf(LEADER.publicKey);
 
+export function memberOf(key: Uint8Array, name: string, role: Role, party = 'main'): Member {
+  return {
+    key,
+    name,
+    role,
+    party,
+    isStructureOnly: false,
+    writer: role === 'witness' ? key : null,
+    invite: null,
+  };
+}
+
 export function rosterOf(witnesses: number, version = 0): Roster {
   const member = (role: Role) => (keyPair: KeyPair, i: number) => {
     const key = keyPair.publicKey;
-    return { key, name: `${role}-${i}`, role, writer: role === 'witness' ? key : null, invite: null };
+    return memberOf(key, `${role}-${i}`, role);
   };
   const members = [
     ...[LEADER, STANDBY].map(member('executor')),
     ...WITNESSES.slice(0, witnesses).map(member('witness')),
   ];
   return {
-    founder: LEADER.publicKey,
+    ...foundingRoster(members[0], null),
     version,
     members: sorted(members, ({ key }) => key),
     base: witnesses > 0 ? WITNESSES[0].publicKey : null,
-    newcomer: null,
-    recovery: null,
-    adoption: null,
   };
 }
 
@@ -44,6 +61,11 @@ export function endorse<T>(statement: Statement<T>, value: T, by: KeyPair[]) {
 }
 
 export const THREE = rosterOf(3);
+/** The standby is another organisation's. */
+export const SHARED: Roster = {
+  ...THREE,
+  members: THREE.members.map((each) => (each.name === 'executor-1' ? { ...each, party: 'supplier' } : each)),
+};
 export const CHAIN = [{ roster: THREE, signatures: endorse(ROSTER, THREE, [LEADER]) }];
 
 export function headerOf(fields: Partial<Header> = {}, by = LEADER) {

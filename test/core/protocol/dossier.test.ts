@@ -34,13 +34,18 @@ import { coded } from './coded.ts';
 import { filled } from './samples.ts';
 
 function keyringOf(epoch = EPOCH, by = LEADER, erased = false) {
-  const keys = { epoch, erased, wraps: [] };
+  const keys = { epoch, erased, probe: LEADER.publicKey, wraps: [] };
   return { keys, signer: by.publicKey, signature: KEYRING.sign(keys, by) };
 }
 
-const FIRST: Credentials = { signed: SIGNED, last: null, keyring: keyringOf() };
-const SECOND: Credentials = { signed: SIGNED, last: at.certify(at.successionAt('ab')), keyring: null };
-const OF_RIVAL: Credentials = { signed: RIVAL, last: null, keyring: null };
+const FIRST: Credentials = { signed: SIGNED, last: null, keyring: keyringOf(), amended: null };
+const SECOND: Credentials = {
+  signed: SIGNED,
+  last: at.certify(at.successionAt('ab')),
+  keyring: null,
+  amended: null,
+};
+const OF_RIVAL: Credentials = { signed: RIVAL, last: null, keyring: null, amended: null };
 
 const journal = (history: string) => ({ head: headAt(history), warrant: null });
 function stream(epoch = EPOCH, by = LEADER) {

@@ -12,7 +12,7 @@ import {
 } from '../../../core/protocol/effect-vote.ts';
 import { certify, handoff, LEADER, SIGNED, STANDBY, successionAt } from './circle.ts';
 
-const first = openDossier({ signed: SIGNED, last: null, keyring: null });
+const first = openDossier({ signed: SIGNED, last: null, keyring: null, amended: null });
 const second = { ...first, last: certify(successionAt('a')) };
 const attempt = (n: number) => new Uint8Array(16).fill(n + 1);
 

@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { APPLICANT, enrol, type Enrolment, OFFER } from '../../../core/protocol/enrolment.ts';
+import { APPLICANT, enrol, type Enrolment, inviteIdOf, OFFER } from '../../../core/protocol/enrolment.ts';
 import {
   hasRole,
   MAX_MEMBERS,
@@ -10,17 +10,29 @@ import {
   witnessSetOf,
 } from '../../../core/protocol/roster.ts';
 import { keyPairFromSeed } from '../../../core/protocol/signature.ts';
-import { CIRCLE, LEADER, rosterOf, STANDBY, STRANGER, THREE, WITNESSES } from './circle.ts';
+import { CIRCLE, LEADER, rosterOf, SHARED, STANDBY, STRANGER, THREE, WITNESSES } from './circle.ts';
 import { filled } from './samples.ts';
 
 const KEY = filled(50);
 
 function request(
   role: Role,
-  { inviter = LEADER, circle = CIRCLE, ticketSeed = 1, ...fields }: any = {},
+  { inviter = LEADER, circle = CIRCLE, ticketSeed = 1, offered, ...fields }: any = {},
 ): Enrolment {
   const ticket = keyPairFromSeed(filled(ticketSeed));
-  const offer = { circle, role, expiresAtMs: 1, inviter: inviter.publicKey, ticket: ticket.publicKey };
+  const offer = {
+    circle,
+    role,
+    expiresAtMs: 1,
+    inviter: inviter.publicKey,
+    ticket: ticket.publicKey,
+    party: 'main',
+    foundsParty: false,
+    isStructureOnly: false,
+    generation: 0,
+    replaces: null,
+    ...offered,
+  };
   const applicant = { key: KEY, name: 'new', writer: role === 'witness' ? filled(51) : null, ...fields };
   const invitation = { offer, signature: OFFER.sign(offer, inviter) };
   return { invitation, applicant, signature: APPLICANT.sign(applicant, ticket) };
@@ -56,11 +68,29 @@ it('makes a later witness a newcomer, and keeps it one while executors join', ()
   expect(later).toMatchObject({ version: 2, base: THREE.base, newcomer: KEY });
 });
 
-it('lets a witness invite an executor only if it founded the circle', () => {
-  const members = THREE.members.map((member) => ({ ...member, role: 'witness' as const }));
-  expect(enrol({ ...THREE, members }, request('executor'))).toHaveProperty('roster');
-  expect(enrol({ ...THREE, members }, request('executor', { inviter: STANDBY }))).toHaveProperty('refused');
+it('lets no witness invite an executor, and no former member anyone', () => {
+  expect(enrol(THREE, request('executor', { inviter: WITNESSES[0] }))).toHaveProperty('refused');
+  const [former, members] = [true, false].map((isFounder) =>
+    THREE.members.filter(({ name }) => (name === 'executor-0') === isFounder),
+  );
+  expect(enrol({ ...THREE, members, former }, request('executor'))).toHaveProperty('refused');
 });
+
+it("among parties, admits a witness only by the invite that they agreed to, and nobody into another's party", () => {
+  const witness = request('witness');
+  expect(enrol(SHARED, witness)).toEqual({ refused: expect.stringContaining('not agreed'), mayPass: true });
+  expect(enrol({ ...SHARED, vacancy: inviteIdOf(witness.invitation.offer) }, witness)).toHaveProperty(
+    'roster',
+  );
+  expect(enrol(SHARED, request('executor'))).toHaveProperty('roster');
+  for (const foundsParty of [false, true])
+    expect(
+      enrol(SHARED, request('executor', { offered: { party: 'supplier', foundsParty } })),
+    ).toHaveProperty('mayPass', false);
+});
+
+it("refuses an executor's invite from before the keys changed", () =>
+  expect(enrol({ ...THREE, generation: 1 }, request('executor'))).toHaveProperty('mayPass', false));
 
 const genuine = request('witness');
 const used = admitted(THREE, request('executor', { key: filled(52), name: 'first' }));
@@ -103,7 +133,7 @@ it.each<[string, Roster, Enrolment, string]>([
     'a witness while another is copying',
     { ...THREE, newcomer: WITNESSES[2].publicKey },
     genuine,
-    'still being admitted',
+    'still joining',
   ],
   ['an executor before any witness', rosterOf(0), request('executor'), 'have a witness'],
 ])('puts off %s', (_, roster, enrolment, reason) => {

@@ -87,9 +87,10 @@ it('generates every entry type that the codec knows', () => {
   expect(() => decode(entry, next)).toThrow(coded('VARIANT_UNKNOWN', 'entry type'));
 });
 
-it('finds every envelope of an entry, however deep it lies', () => {
+it('finds every envelope of an entry, but for those in its act', () => {
   const within = (value: any): unknown[] => {
     if (value === null || typeof value !== 'object' || value instanceof Uint8Array) return [];
+    if ('witnessSet' in value) return [];
     return 'nonce' in value ? [value] : Object.values(value).flatMap(within);
   };
   const operations = fc.oneof(...any.ENTRY_TYPES.map(any.operationOf));

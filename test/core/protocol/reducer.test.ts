@@ -1,16 +1,16 @@
 import { describe, expect, it } from 'vitest';
 import { type Basis, kindOf } from '../../../core/protocol/basis.ts';
 import { sorted } from '../../../core/protocol/codec.ts';
-import { ACKNOWLEDGMENT, CAUGHT_UP, type EventOf } from '../../../core/protocol/coordination-events.ts';
+import { ACKNOWLEDGMENT, type EventOf } from '../../../core/protocol/coordination-events.ts';
 import { READINESS, type Succession, tenureOf } from '../../../core/protocol/epoch.ts';
 import { coreKeyOf } from '../../../core/protocol/head.ts';
 import {
   reduceCertificate,
   reduceClosure,
-  reduceReady,
   type Standing,
   type Verdict,
 } from '../../../core/protocol/reducer.ts';
+import { EXAMINED } from '../../../core/protocol/readiness.ts';
 import { witnessSetOf } from '../../../core/protocol/roster.ts';
 import { SEAL, type Seal } from '../../../core/protocol/seal-rule.ts';
 import * as at from './circle.ts';
@@ -59,8 +59,10 @@ function closure(proposal: Proposal = {}): EventOf<'closure'> {
     type: 'closure',
     adoption: null,
     signed,
+    amended: null,
     succession,
     readiness: READINESS.sign(succession, by),
+    examiners: [],
     basis,
     seals: seals.map((history, i) => sealOf(history, WITNESSES[i], { epoch })),
     relations: [...seals, ...proves].map((other) => ({
@@ -272,11 +274,11 @@ describe('the gate on the successor', () => {
     ['a witness', WITNESSES[0]],
   ])('refuses %s', (_, by) => expect(refusal(closure({ by }))).toBe('eligible successor'));
 
-  it("admits only the failover set and the run's creator, where the manifest names one", () => {
+  it('admits only the failover set, while the circle has any of it', () => {
     const naming = ({ publicKey }: typeof STANDBY) => headerOf({ failover: [publicKey] });
-    expect(refusal(closure({ signed: naming(STRANGER) }))).toBe('eligible successor');
-    expect(refusal(closure({ signed: naming(STRANGER), by: LEADER }))).toBeUndefined();
+    expect(refusal(closure({ signed: naming(LEADER) }))).toBe('eligible successor');
     expect(refusal(closure({ signed: naming(STANDBY) }))).toBeUndefined();
+    expect(refusal(closure({ signed: naming(STRANGER) }))).toBeUndefined();
   });
 
   it('refuses the core that is being closed, in which the fenced writer could go on', () => {
@@ -323,16 +325,26 @@ describe('a certificate', () => {
   });
 });
 
-describe("a newcomer's word that it has caught up", () => {
-  const joining = { ...THREE, newcomer: WITNESSES[2].publicKey };
-  const word = (by = WITNESSES[2], roster = THREE) =>
-    ({ type: 'witness.ready', signature: CAUGHT_UP.sign(witnessSetOf(roster), by) }) as const;
+describe('a run that asks for a readiness challenge', () => {
+  const claim = closure({
+    signed: headerOf({ policy: { ...SIGNED.header.policy, readiness: 'challenge' } }),
+  });
+  const examinedBy = (count: number, succession = claim.succession) =>
+    refusal({ ...claim, examiners: at.endorse(EXAMINED, succession, WITNESSES.slice(0, count)) });
 
-  it('ends its admission', () => expect(reduceReady(joining, word())).toEqual({ ...THREE, version: 1 }));
-
-  it('counts only once, from the newcomer, and for this witness set', () => {
-    expect(reduceReady(THREE, word())).toBeUndefined();
-    expect(reduceReady(joining, word(WITNESSES[0]))).toBeUndefined();
-    expect(reduceReady(joining, word(WITNESSES[2], at.rosterOf(4)))).toBeUndefined();
+  it('passes only to a successor that a quorum has examined for this very succession', () => {
+    expect(examinedBy(2)).toBeUndefined();
+    for (const refused of [examinedBy(0), examinedBy(1), examinedBy(2, { ...claim.succession, term: 2 })])
+      expect(refused).toBe('readiness challenge');
   });
 });
+
+it("dismisses a leader only when the run's terms leave it out", () => {
+  const dismissal = closure({ basis: { type: 'dismissal' } });
+  expect(refusal(dismissal)).toBe('basis');
+  const amended = { ...SIGNED.header, failover: [STANDBY.publicKey] };
+  expect(reduceClosure(undefined, dismissal, THREE, amended)).toHaveProperty('standing');
+});
+
+it('passes no run to the executor of a party that has no part in it', () =>
+  expect(reduceClosure(undefined, closure(), at.SHARED)).toEqual({ refused: 'eligible successor' }));

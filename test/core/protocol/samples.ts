@@ -30,6 +30,8 @@ export function manifestOf(fields: Partial<Header> = {}, body: Partial<ManifestB
       genesisKey: GENESIS_KEY,
       term: 1,
       circle: filled(6),
+      party: 'main',
+      participants: ['main'],
       failover: [],
       policy: {
         ack: { type: 'local' },
@@ -38,7 +40,8 @@ export function manifestOf(fields: Partial<Header> = {}, body: Partial<ManifestB
         liveness: { graceMs: 5000, windowMs: 10_000, cooldownMs: 30_000 },
         readiness: 'declaration',
         checkpoint: { cosigners: [], quorum: 0 },
-        amendment: { signers: [], quorum: 0 },
+        cancellers: [],
+        amendmentQuorum: 1,
         retentionMs: null,
       },
       ...fields,
@@ -50,7 +53,6 @@ export function manifestOf(fields: Partial<Header> = {}, body: Partial<ManifestB
       workflow: 'order',
       code: { type: 'app', deployment: 'app' },
       vm: 'node',
-      participants: [],
       stepOwners: [],
       ...body,
     },
@@ -84,7 +86,7 @@ export const op = {
   }),
   cancel: (): Operation => ({
     type: 'run.end',
-    outcome: { type: 'cancelled', reason: null, requestedBy: null },
+    outcome: { type: 'cancelled', reason: null, act: null },
   }),
   call: (id: string, input: Envelope | null = null): Op<'step.call'> => ({
     type: 'step.call',
@@ -104,7 +106,7 @@ export const op = {
     type: 'step.end',
     id,
     output,
-    signedBy: null,
+    act: null,
   }),
   error: (id: string, willRetry: boolean): Operation => ({
     type: 'step.error',
@@ -112,7 +114,7 @@ export const op = {
     error: null,
     willRetry,
     retryAtMs: null,
-    signedBy: null,
+    act: null,
   }),
   sleep: (id: string): Operation => ({ type: 'sleep.begin', id, wakeAtMs: START_MS + 1 }),
   wake: (id: string): Operation => ({ type: 'sleep.end', id }),
@@ -141,7 +143,7 @@ export const op = {
     id,
     payload: INLINE,
     resume: null,
-    signatures: [],
+    act: null,
   }),
   dispose: (id: string): Operation => ({ type: 'hook.dispose', id, takenBy: null }),
   attributes: (id?: string): Operation => ({
@@ -155,7 +157,16 @@ export const op = {
   closeStream: (name: string): Operation => ({ type: 'stream.close', name, ...cut }),
   spawn: (runId: string): Operation => ({ type: 'child.spawn', runId, genesisKey: filled(12) }),
   join: (runId: string): Operation => ({ type: 'child.join', runId, checkpointHash: filled(13) }),
-  amend: (previous: Uint8Array): Operation => ({ type: 'manifest.ack', previous, chainHead: filled(14) }),
+  amend: (previous: Uint8Array): Op<'manifest.ack'> => ({
+    type: 'manifest.ack',
+    previous,
+    chainHead: filled(14),
+    act: {
+      act: { type: 'terms', run: { runId: RUN_ID, manifestHash: MANIFEST_HASH }, chain: [] },
+      witnessSet: filled(21),
+      signatures: [],
+    },
+  }),
   epoch: (epoch: number, closedKey: Uint8Array, streams: string[] = []): Operation => ({
     type: 'epoch.open',
     epoch,

@@ -12,7 +12,7 @@ import { CHAIN, CIRCLE, EPOCH, headAt, LEADER, pageAt, SIGNED } from '../../core
 import { contractOf } from '../../core/protocol/custody/contracts.ts';
 import { filled } from '../../core/protocol/samples.ts';
 
-const keys = { epoch: EPOCH, erased: false, wraps: [] };
+const keys = { epoch: EPOCH, erased: false, probe: LEADER.publicKey, wraps: [] };
 const keyring = { keys, signer: LEADER.publicKey, signature: KEYRING.sign(keys, LEADER) };
 const circle = toHex(CIRCLE);
 
@@ -75,5 +75,7 @@ it('stores a core once, however often it is sent', async () => {
 
 it("does not let a founder swap the circle's witnesses for a chain without them", async () => {
   const { book } = await vaultOf(1);
-  expect(() => book.reconcile(circle, [firstRoster(LEADER, 'alone', null)])).toThrow('not the rosters');
+  expect(() => book.reconcile(circle, [firstRoster(LEADER, { name: 'alone', party: 'main' }, null)])).toThrow(
+    'not the rosters',
+  );
 });

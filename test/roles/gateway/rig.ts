@@ -61,6 +61,7 @@ export class Rig {
     const credentials = {
       signed,
       last: null,
+      amended: null,
       keyring: new Keyholder(membership.keyholder!).wrap([], id, keyPair),
     };
     const shipment = {

@@ -67,6 +67,7 @@ export class IndexerRig {
       vendors,
       contracts: await Contracts.open(circle, vendors),
       secret,
+      rotations: () => [],
     };
     const config = { indexer: indexerSettings.parse({ origins }) } as Parameters<typeof startOn>[1];
     this.api = new IndexerApi({ ...(await startOn(node, config, seat, reindex)), token: node.apiToken });

@@ -14,6 +14,7 @@ import {
   authorityOf,
   type CertifiedRoster,
   circleOf,
+  foundingRoster,
   type Role,
   ROSTER,
 } from '../../../core/protocol/roster.ts';
@@ -39,24 +40,22 @@ export const keysOf = (plan: Plan, index: number) => ({
 /** The certified rosters up to the one with `witnesses` witnesses. */
 export function chainOf(plan: Plan, witnesses: number) {
   const all = plan.seeds.map((_seed, index) => keysOf(plan, index));
-  const founder = all[0]!.keyPair.publicKey;
   const members = all.map(({ keyPair, writer }, index) => ({
     key: keyPair.publicKey,
     name: `member-${index}`,
     role: (index === 0 ? 'executor' : 'witness') as Role,
+    party: 'main',
+    isStructureOnly: false,
     writer: index === 0 ? null : coreKeyOf(writer.publicKey),
     invite: null,
   }));
   const chain: CertifiedRoster[] = [];
   for (let version = 0; version <= witnesses; version++) {
     const roster = {
-      founder,
+      ...foundingRoster(members[0]!, null),
       version,
       members: sorted(members.slice(0, version + 1), ({ key }) => key),
       base: version === 0 ? null : members[1]!.writer,
-      newcomer: null,
-      recovery: null,
-      adoption: null,
     };
     const signatures = authorityOf(chain.at(-1)?.roster ?? roster).map((signer) => {
       const { keyPair } = all.find((each) => toHex(each.keyPair.publicKey) === toHex(signer))!;

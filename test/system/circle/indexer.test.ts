@@ -9,6 +9,7 @@ import { createWorld } from '../../../sdk/world/index.ts';
 import { sharedBrowser } from '../../support/browser.ts';
 import { type Enrolled, type Member, sharedCircle, statusAt } from '../../support/circle.ts';
 import { IndexerApi } from '../../support/indexer-api.ts';
+import { approvalOf, Respondent } from '../../support/respondent.ts';
 import { ROOT } from '../../support/scratch.ts';
 import { MAIN, until } from '../../support/terminal.ts';
 import { upstream } from '../../support/upstream.ts';
@@ -102,7 +103,7 @@ it('gives the same answers from an indexer that joins later, and the structure a
   const calls = await upstream();
   const launching = Promise.all(
     [undefined, 'structure' as const].map(async (reach) =>
-      circle.launch(await circle.enrol('indexer', reach)),
+      circle.launch(await circle.enrol('indexer', { reach })),
     ),
   );
   runs.grumbled = await b.start('grumble', HOSTILE);
@@ -207,6 +208,18 @@ it('draws a failover on a phone, travels in time, and verifies it all against th
 
   expect(await verdictOf(page)).toMatch(/^Verified \d+ entries, 1 closure, .* fenced writes/);
   expect(await verdictOf(page, 'ab'.repeat(32))).toMatch(/^Verification failed/);
+});
+
+it("shows an approval's signatures, and verifies them in the browser", async () => {
+  const respondents = [new Respondent(), new Respondent()];
+  const runId = await b.start('signed', { grantedTo: respondents.map((each) => each.key), quorum: 2 });
+  const asked = await approvalOf(runId, b);
+  for (const each of respondents) await each.approve(asked, b);
+  await api.lists(runId, hasEnded);
+  const page = await open(linkTo(`/runs/${runId}`));
+  await page.getByText('Approval by 2 of 2').waitFor();
+  for (const each of respondents) await page.getByTitle(each.key).waitFor();
+  expect(await verdictOf(page)).toMatch(/^Verified /);
 });
 
 it('catches an indexer that lies, in a page that the user serves', async () => {

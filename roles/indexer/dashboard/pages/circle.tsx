@@ -54,13 +54,14 @@ function Members({ status }: { status: CircleStatus }): JSX.Element {
         </Fact>
       </dl>
       <Card title="Members" reportedBy={self}>
-        <Table label="Members" columns={['Name', 'Role', 'State', 'Key']}>
-          {members.map(({ name, role, key, reachable, ready }) => (
+        <Table label="Members" columns={['Name', 'Role', 'Party', 'State', 'Key']}>
+          {members.map(({ name, role, party, key, reachable, ready, change }) => (
             <tr key={key}>
               <td>
                 <b>{name}</b>
               </td>
-              <td class="muted">{role}</td>
+              <td class="muted">{change ? `${role}, ${change}` : role}</td>
+              <td class="muted">{party}</td>
               <td>
                 <Pill>{ready ? 'ready' : reachable ? 'not ready' : 'unreachable'}</Pill>
               </td>

@@ -15,6 +15,7 @@ import { VerifyBar } from '../verify/verify-bar.tsx';
 import { Entries } from './entries.tsx';
 import { type Journal, useJournal } from './journal.ts';
 import { Payloads } from './payloads.tsx';
+import { Signatures } from './signatures.tsx';
 import { Streams } from './streams.tsx';
 import { Summary } from './summary.tsx';
 import { Takeovers } from './takeovers.tsx';
@@ -94,6 +95,7 @@ function Story({ journal: { run, entries }, nowMs }: { journal: Journal; nowMs: 
           onChoose={choose}
         />
       )}
+      <Signatures entries={entries} whole={whole} onChoose={choose} />
       <div class="columns">
         <Card title="Input and outcome">
           <div class="body">

@@ -17,6 +17,7 @@ const REASONS: Record<string, (from: string) => string> = {
   handoff: (from) => `${from} gave the run up.`,
   timeout: (from) => `A majority of the witnesses found ${from} silent, or a timer of its unserved.`,
   fork: (from) => `${from} signed two conflicting histories.`,
+  dismissal: (from) => `${from} was removed from the circle, or amended out of the run.`,
   adoption: (from) =>
     `A break in authority: a new circle adopted the run by the recovery key, with no word from ${from} or its witnesses.`,
 };

@@ -179,3 +179,34 @@ test('a folder with no workflow says so', async () => {
     message: expect.stringContaining('has a function marked "use workflow"'),
   });
 });
+
+test('reports each escape that workflow code can reach, by file and line, and none in a step', async () => {
+  const app = scratch({
+    'flow.ts': `import { approval } from 'freehold';
+import { label } from './text.ts';
+
+export async function flow(performance: { now: number }) {
+  'use workflow';
+  const region: string | undefined = process.env.REGION;
+  await approval({ grantedTo: [], about: new Date().getHours() + performance.now });
+  return [region, label(await read()), new Intl.NumberFormat()];
+}
+
+async function read() {
+  'use step';
+  return process.env.HOME!.toLocaleUpperCase();
+}`,
+    'text.ts': `export const label = (text: string) =>
+  text
+    .trim()
+    .toLocaleLowerCase();
+
+export const unused = () => Math.sin(1);`,
+  });
+  expect(unpackBundle((await buildApp(app)).packed).escapes).toEqual([
+    { file: 'flow.ts', line: 6, what: 'process.env' },
+    { file: 'flow.ts', line: 7, what: 'getHours()' },
+    { file: 'flow.ts', line: 8, what: 'Intl.NumberFormat' },
+    { file: 'text.ts', line: 4, what: 'toLocaleLowerCase()' },
+  ]);
+});

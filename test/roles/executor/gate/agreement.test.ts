@@ -108,7 +108,7 @@ describe.each(VMS)('no prefix of a run on %s raises an alarm', (vm) => {
       const sealed = await run.sealer.seal(Buffer.from(`devl["${payload}"]`));
       const late: Entry = {
         at: entries[calledAt]!.at,
-        op: { type: 'hook.receive', id: hook!.id, payload: sealed, resume: null, signatures: [] },
+        op: { type: 'hook.receive', id: hook!.id, payload: sealed, resume: null, act: null },
       };
       entries.splice(lastCommitment(entries), 0, late);
       expect(await rig.executor.rehearsals.check({ ...run, entries }, vm)).toBeUndefined();

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import { resumeHook } from 'workflow/api';
-import { newRehearsalId } from '../../../../core/engine/world/rehearsal.ts';
+import { newRehearsalId } from '../../../../core/engine/world/stand-ins.ts';
 import { FreeholdError } from '../../../../core/node/errors.ts';
 import type { Entry } from '../../../../core/protocol/entry.ts';
 import type { RehearsedRun } from '../../../../roles/executor/gate/rehearsal.ts';
