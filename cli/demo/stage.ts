@@ -4,7 +4,7 @@ import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
-import { FreeholdError } from '../../core/node/errors.ts';
+import { codeOf, FreeholdError } from '../../core/node/errors.ts';
 import { Child, MAIN } from '../cluster/child.ts';
 import type { Process } from '../commands/serve.ts';
 
@@ -31,7 +31,7 @@ export class Stage {
   readonly directory: string;
   readonly #env: NodeJS.ProcessEnv;
   readonly #thaws = new Set<() => void>();
-  #cluster: Child | undefined;
+  readonly #children: Child[] = [];
   #processes: Process[] = [];
 
   private constructor(directory: string) {
@@ -54,12 +54,18 @@ export class Stage {
 
   /** Starts `freehold dev --cluster`, and returns its processes once it is ready. */
   async cluster(app: string, env: NodeJS.ProcessEnv): Promise<Process[]> {
-    this.#cluster = new Child(['dev', app, '--cluster'], {
-      cwd: this.directory,
-      env: { ...this.#env, ...env },
-      isQuiet: true,
-    });
-    return (this.#processes = await this.#cluster.ready);
+    return (this.#processes = await this.#start(['dev', app, '--cluster'], env));
+  }
+
+  /** Starts one role on the directory `data`. */
+  async serve(role: string, data: string): Promise<Process> {
+    return (await this.#start([role, '--data', data]))[0] as Process;
+  }
+
+  #start(args: string[], env: NodeJS.ProcessEnv = {}): Promise<Process[]> {
+    const child = new Child(args, { cwd: this.directory, env: { ...this.#env, ...env }, isQuiet: true });
+    this.#children.push(child);
+    return child.ready;
   }
 
   process(name: string): Process {
@@ -78,7 +84,7 @@ export class Stage {
 
   async stop(): Promise<void> {
     for (const thaw of this.#thaws) thaw();
-    await this.#cluster?.stop(DEADLINE_MS);
+    await Promise.all(this.#children.splice(0).map((child) => child.stop(DEADLINE_MS)));
   }
 
   /** Runs a command with `--json`, and returns each line that it printed. */
@@ -102,6 +108,11 @@ export class Stage {
 
   async run<T>(...args: string[]): Promise<T> {
     return (await this.lines<T>(...args))[0] as T;
+  }
+
+  /** The code with which a command fails, if it does. */
+  refusal(...args: string[]): Promise<string | undefined> {
+    return this.run(...args).then(() => undefined, codeOf);
   }
 
   /** Runs a command until what it prints satisfies `isDone`. */
