@@ -1,4 +1,4 @@
-// npm run bench [-- worlds|flatness|failover|gateway|blobs|crossover|wake|custody|indexer] [--json]
+// npm run bench [-- worlds|flatness|failover|gateway|blobs|crossover|wake|custody|indexer|approval|replacement] [--json]
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../cli/output.ts';
@@ -9,6 +9,8 @@ import { custody } from './custody/custody.ts';
 import { failover } from './failover.ts';
 import { gateway } from './gateway.ts';
 import { indexer } from './indexer/indexer.ts';
+import { approval } from './parties/approval.ts';
+import { replacement } from './parties/replacement.ts';
 import { median, type Report } from './report.ts';
 import { wake } from './wake/wake.ts';
 import type { Workload } from './workload.ts';
@@ -82,6 +84,8 @@ const SUITES = new Map(
     wake,
     custody,
     indexer,
+    approval,
+    replacement,
   }),
 );
 const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });

@@ -1,3 +1,4 @@
+import { approval } from 'freehold';
 import { createHook } from 'workflow';
 
 async function next(count: number): Promise<number> {
@@ -31,4 +32,9 @@ export async function knocking(url: string): Promise<void> {
 export async function waiting(): Promise<void> {
   'use workflow';
   await createHook();
+}
+
+export async function approved(url: string, grantedTo: string[]): Promise<void> {
+  'use workflow';
+  if ((await approval({ grantedTo, quorum: grantedTo.length })).granted) await knock(url);
 }
