@@ -49,7 +49,7 @@ export class LocalCircle {
     const seat = await takeSeat(await this.node(name), 'executor', quietConfig());
     serveFirstAdmission(seat.circle);
     await voteWhileAlone(seat);
-    seat.circle.serve('ping', () => ({ isReady: true }));
+    seat.circle.serve('ping', () => ({ isReady: true, generation: null }));
     return seat;
   }
 

@@ -55,7 +55,7 @@ it('grows a circle of one by its commands alone, and then loses the founder', as
   expect((await run('result', ended, '--data', 'b')).result).toEqual(['one']);
   expect((await b.result(await b.start('errand', api.url, 'two'))).result).toEqual(['two']);
   expect((await shell.run(['status', '--data', 'b'])).stdout).toMatch(
-    /a +executor +\w+ +unreachable[^]*2 of 3 ready/,
+    /a +executor +main +\w+ +unreachable[^]*2 of 3 ready/,
   );
 });
 

@@ -34,7 +34,7 @@ function branchOf(blocks: RawBlock[]) {
 async function impersonate({ data }: Member, runId: string) {
   const node = await testNode(data);
   const { circle, store, archive, membership } = await takeSeat(node, 'executor', configFile.parse({}));
-  circle.serve('ping', () => ({ isReady: true }));
+  circle.serve('ping', () => ({ isReady: true, generation: null }));
   await until(() => circle.witnesses.every((witness) => circle.isConnected(witness)));
   const dossier = (await archive.get(runId))!;
   const keys = await new KeyStore(store).get(runId);
@@ -87,7 +87,9 @@ async function impersonate({ data }: Member, runId: string) {
         adoption: null,
         signed: dossier.signed,
         succession,
+        amended: null,
         readiness,
+        examiners: [],
         basis,
         seals,
         relations,

@@ -95,7 +95,12 @@ describe.each(VMS)('no prefix of a run on %s raises an alarm', (vm) => {
     const run = await ended(started);
     const successor = await startRig();
     await successor.executor.deploy(await fixtureBundle('gate'));
-    for (const each of VMS) expect(await alarmsOf(successor, run, each)).toEqual([]);
+    // It is of another circle, and would take the first executor's publication for a foreign one.
+    const { runId } = await launch(successor, 'chain', 1);
+    await reaches(successor, runId, 'run_completed');
+    const { code } = (await readRun(runId)).manifest.body;
+    const manifest = { ...run.manifest, body: { ...run.manifest.body, code } };
+    for (const each of VMS) expect(await alarmsOf(successor, { ...run, manifest }, each)).toEqual([]);
   });
 
   test.each(['stop', 'label', 'more'])(
