@@ -44,12 +44,19 @@ declare module 'autobase' {
     readonly view: View;
     readonly local: { readonly key: Uint8Array; readonly length: number };
     /** The system's core. Its signers are the indexers in force. */
-    readonly core: { readonly manifest: { signers: { publicKey: Uint8Array }[] } | null };
+    readonly core: {
+      readonly key: Uint8Array;
+      readonly manifest: { signers: { publicKey: Uint8Array }[] } | null;
+    };
     /** Null for a moment while the indexers change. */
     readonly system: System | null;
     readonly writable: boolean;
     /** The latest blocks, on which no other builds yet, by the keys of their writers' cores. */
     heads(): { key: Uint8Array }[];
+    // Not public. With these it takes the signed state that a key names, and reads nothing from before that.
+    fastForwardEnabled: boolean;
+    fastForwardFailedAt: number;
+    _queueStaticFastForward(systemKey: Uint8Array): void;
     ready(): Promise<void>;
     update(): Promise<void>;
     /** Null appends an acknowledgment, whether or not Autobase sees a need for one. */

@@ -51,7 +51,13 @@ declare module 'hypercore' {
       options: { keyPair: { publicKey: Uint8Array; secretKey: Uint8Array } } | { signature: Uint8Array },
     ): Promise<{ length: number }>;
     get(index: number, options: { timeout: number; raw: boolean }): Promise<Uint8Array>;
+    clear(start: number, end: number): Promise<unknown>;
+    /** Closes every session, and deletes the core. */
+    purge(): Promise<void>;
     treeHash(length: number): Promise<Uint8Array>;
+    proof(options: {
+      hash: { index: number; nodes: 0 };
+    }): Promise<{ hash: { nodes: { size: number; hash: Uint8Array }[] } }>;
     proof(options: { upgrade: { start: number; length: number } }): Promise<UpgradeProof>;
     close(): Promise<void>;
   }
@@ -120,7 +126,11 @@ declare module 'corestore' {
     write(options: { autoDestroy: true }): RocksWrite;
     iterator(range: RocksRange): AsyncIterable<{ key: Uint8Array; value: Uint8Array }>;
     flush(): Promise<void>;
-    compactRange(start: Uint8Array, end: Uint8Array): Promise<void>;
+    compactRange(
+      start: Uint8Array | null,
+      end: Uint8Array | null,
+      options?: Record<string, number>,
+    ): Promise<void>;
     currentWalFile(): Promise<{ path: string; number: number }>;
   }
   export default class Corestore {

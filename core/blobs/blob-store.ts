@@ -11,7 +11,7 @@ import { inSlices } from '../node/slices.ts';
 import { fromHex, sameBytes, toHex } from '../protocol/bytes.ts';
 import { damaged, notStored } from './blob-errors.ts';
 import { type Layout, LayoutHasher } from './infohash.ts';
-import { Layouts, verifiedLayout } from './layouts.ts';
+import { Layouts, PIECES_SUFFIX, verifiedLayout } from './layouts.ts';
 import { PartialFile } from './partial-file.ts';
 import { Seed } from './wire/seed.ts';
 
@@ -34,7 +34,7 @@ export interface BlobFile {
 /**
  * Immutable objects, one file each, named by infohash. Callers seal what they put here.
  *
- * Whoever is told that a blob is here may name it at any later time, so this process never discards such a blob.
+ * Whoever is told that a blob is here may name it at any later time, so no sweep of this process discards it.
  * The file's time is the record of that promise, which thus takes no memory, and lapses with the process.
  */
 export class BlobStore {
@@ -138,6 +138,20 @@ export class BlobStore {
       await rm(path);
       this.#layouts.forget(file);
       return found.size;
+    });
+  }
+
+  /**
+   * Deletes a blob that has lost its last name, whoever was told of it. One that several runs share, a bundle, may be
+   * about to gain another, so whoever names a blob that it did not put holds it again afterwards.
+   */
+  release(infohash: Uint8Array, isNamed: () => Promise<boolean>): Promise<void> {
+    const name = toHex(infohash);
+    return this.#change(name, async (file) => {
+      this.#held.delete(name);
+      if (this.#fetching.has(name) || (await isNamed())) return;
+      await Promise.all([file, file + PIECES_SUFFIX].map((path) => rm(path, { force: true })));
+      this.#layouts.forget(file);
     });
   }
 

@@ -1,6 +1,7 @@
 import type { FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import { fromHex, sameBytes, toHex } from '../protocol/bytes.ts';
+import { checkpointIn, type FinalCheckpoint } from '../protocol/checkpoint/certificate.ts';
 import { ACKNOWLEDGMENT, type Acknowledgment } from '../protocol/coordination-events.ts';
 import { type Credentials, tenureIn } from '../protocol/dossier.ts';
 import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
@@ -12,7 +13,7 @@ import { MAX_PAGES_PER_SHIPMENT, type Receipt, type Shipment } from './messages.
 
 const RETRY_MS = 250;
 /** A holder fetches a page's blobs before it answers. */
-const BLOB_DEADLINE_MS = 300_000;
+export const BLOB_DEADLINE_MS = 300_000;
 /** From where the holder says, and then from the beginning. */
 const MAX_RESTARTS_PER_CORE = 2;
 
@@ -35,11 +36,15 @@ export interface Custodians {
 export interface DispatchOptions {
   credentials: Credentials;
   wantsVote: boolean;
+  /** The checkpoint from which the sender reads the run, if it has pruned it. */
+  base(): Promise<FinalCheckpoint | null>;
   /** Who is sent it beside the witnesses. The others follow those in their own time. */
   reach?(credentials: Credentials): { standbys: boolean; custodians: boolean };
   custodians?: Custodians | undefined;
   /** Sees every member's receipt but `behind`, with the number of blocks on offer. */
   onReceipt?(receipt: Receipt, from: PeerId, blocks: number): void;
+  /** A member has pruned a core to beyond what is on offer of it. */
+  onOutrun?(): void;
 }
 
 /** How many must hold it: witnesses enough for a certificate, or this many members and custodians. */
@@ -182,6 +187,10 @@ export class Dispatch {
     showsAll: boolean,
     witnessSet: Uint8Array,
   ): Promise<boolean> {
+    const base = await this.#options.base();
+    const floor = base && checkpointIn(base).head;
+    const floorOf = ({ signer }: Outgoing): number =>
+      floor && sameBytes(floor.signer, signer) ? floor.length : 0;
     const heldOf = ({ signer }: Outgoing): number =>
       lengths.get(toHex(signer)) ?? this.#starts.get(toHex(signer)) ?? 0;
     const { cores, credentials } = this;
@@ -194,10 +203,17 @@ export class Dispatch {
       .sort((a, b) => Number(!a.warrant) - Number(!b.warrant));
     let restarts = MAX_RESTARTS_PER_CORE * queue.length;
     do {
-      const pages = await nextPages(queue, heldOf);
-      const receipt = await this.#ship(peer, { ...shipment, pages }, witnessSet);
+      const pages = await nextPages(queue, (core) => Math.max(heldOf(core), floorOf(core)));
+      const mayLackBase = showsAll || queue.some((core) => heldOf(core) < floorOf(core));
+      const receipt = await this.#ship(
+        peer,
+        { ...shipment, base: mayLackBase ? base : null, pages },
+        witnessSet,
+      );
       if (receipt.type === 'behind') {
-        if (restarts-- === 0) return false;
+        const isOutrun = receipt.length > (this.#cores.get(toHex(receipt.signer))?.length ?? Infinity);
+        if (isOutrun && this.#circle.member(peer)) this.#options.onOutrun?.();
+        if (isOutrun || restarts-- === 0) return false;
         lengths.set(toHex(receipt.signer), receipt.length);
         continue;
       }
@@ -218,7 +234,9 @@ export class Dispatch {
 
   async #ship(peer: PeerId, shipment: Shipment, witnessSet: Uint8Array): Promise<Receipt> {
     const circle = this.#circle;
-    const hasBlobs = shipment.pages.some(({ page }) => page.blocks.some(({ blobs }) => blobs.length > 0));
+    const hasBlobs =
+      shipment.base !== null ||
+      shipment.pages.some(({ page }) => page.blocks.some(({ blobs }) => blobs.length > 0));
     // Every creation names its bundle, which is nearly always there already.
     const isCreation =
       !shipment.credentials.last && shipment.pages.every(({ page }) => page.head.length === 1);

@@ -102,7 +102,7 @@ export class EffectClaims {
   async #hasEndedForGood(runId: string): Promise<boolean> {
     const circle = this.#circle;
     const ours = await this.#archive.get(runId);
-    if (!ours?.ending) return false;
+    if (!ours?.ending) return this.#archive.hasExpired(runId);
     if (circle.witnesses.length === 0) return true;
     const needed = ackThreshold(circle.witnesses.length, ours.signed.header.policy.faultyWitnesses);
     const counts = (theirs: Dossier | null): boolean => !!theirs?.ending && isSameTenure(theirs, ours);

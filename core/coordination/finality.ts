@@ -88,6 +88,7 @@ export async function finalize(circle: Circle, credentials: Credentials, core: O
   };
   const shipment = {
     credentials,
+    base: null,
     pages: [{ page, warrant: core.warrant }],
     ending: null,
     timerNote: null,

@@ -1,6 +1,7 @@
 import { rowsOf } from '../journal/disk.ts';
 import type { Table } from '../journal/tables.ts';
 import { atMost } from '../node/at-most.ts';
+import { codeOf } from '../node/errors.ts';
 import { KeyedLock } from '../node/keyed-lock.ts';
 import type { PeerId } from '../node/peers.ts';
 import { Rounds } from '../node/rounds.ts';
@@ -8,7 +9,7 @@ import { struct, versioned } from '../protocol/codec.ts';
 import type { Dossier } from '../protocol/dossier.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import type { Circle } from './circle.ts';
-import { type FeedCursor, feedCursor, type Release } from './messages.ts';
+import { feedCursor, type FeedCursor, type Release } from './messages.ts';
 
 const RUNS_AT_ONCE = 64;
 const ARREARS_PAUSE_MS = 2000;
@@ -105,7 +106,7 @@ export class Follower {
       return true;
     } catch (error) {
       circle.note('Following a run', error);
-      return error instanceof ProtocolError;
+      return error instanceof ProtocolError || codeOf(error) === 'RUN_EXPIRED';
     }
   }
 

@@ -1,5 +1,6 @@
 // An indexer in an executor's process has no place in the roster. It speaks through the executor's connections.
 import { Archive } from '../journal/archive.ts';
+import { Compactor } from '../journal/compactor.ts';
 import type { OwnRuns } from '../journal/own-runs.ts';
 import { shredReplacedKeyrings } from '../journal/shredder.ts';
 import { Store } from '../journal/store.ts';
@@ -20,10 +21,10 @@ export interface Host extends Pick<Seat, 'circle' | 'vendors' | 'contracts' | 'b
 
 export type GuestSeat = Pick<
   Seat,
-  'keys' | 'store' | 'archive' | 'circle' | 'blobs' | 'vendors' | 'contracts'
+  'keys' | 'store' | 'archive' | 'circle' | 'blobs' | 'vendors' | 'contracts' | 'compactor'
 >;
 
-/** Opens stores of its own in the guest's directory. Its circle makes any call, and answers only `consult`. */
+/** Opens stores of its own in the guest's directory. Its circle makes any call, and answers only `consult` and `pruneGuest`. */
 export async function sitBeside(node: Node, host: Host): Promise<GuestSeat> {
   const keys = await loadNodeKeys(node.data);
   const store = await Store.open(node, keys.storeKey);
@@ -36,7 +37,8 @@ export async function sitBeside(node: Node, host: Host): Promise<GuestSeat> {
     self: hosts.self,
     connected: () => hosts.connected(),
     call: (...call) => hosts.call(...call),
-    serve: (method, handler) => (method === 'consult' ? hosts.serve(method, handler) : undefined),
+    serve: (method, handler) =>
+      ['consult', 'pruneGuest'].includes(method) ? hosts.serve(method, handler) : undefined,
     onChange: (listener) => hosts.onChange(listener),
     dropped: (from, reason) => hosts.dropped(from, reason),
   };
@@ -55,5 +57,6 @@ export async function sitBeside(node: Node, host: Host): Promise<GuestSeat> {
     blobs: host.blobs,
     vendors: host.vendors,
     contracts: host.contracts,
+    compactor: new Compactor(store, node),
   };
 }

@@ -1,9 +1,10 @@
-import type { Archive } from '../journal/archive.ts';
+import type { Archive, ClosedEpoch } from '../journal/archive.ts';
 import type { History } from '../journal/copies.ts';
 import { FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import type { Basis } from '../protocol/basis.ts';
 import { sameBytes } from '../protocol/bytes.ts';
+import { checkpointIn } from '../protocol/checkpoint/certificate.ts';
 import {
   acknowledge,
   admit,
@@ -19,18 +20,21 @@ import {
   withEnding,
   withTimerNote,
 } from '../protocol/dossier.ts';
-import { type CertifiedSuccession, sameEpoch, verifySuccession } from '../protocol/epoch.ts';
-import type { SignedHead } from '../protocol/head.ts';
+import { type CertifiedSuccession, type EpochId, sameEpoch, verifySuccession } from '../protocol/epoch.ts';
+import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
 import { type Page, startOf } from '../protocol/page.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import type { Roster } from '../protocol/roster.ts';
 import type { Circle } from './circle.ts';
+import {
+  type BlobHolder,
+  type Footing,
+  type Keeping,
+  keepingAll,
+  type KeepingParts,
+  standOnCheckpoint,
+} from './history/keeping.ts';
 import type { Answer, Receipt, Request, Shipment } from './messages.ts';
-
-export interface BlobHolder {
-  /** Resolves once the blob is on this disk. */
-  hold(infohash: Uint8Array, from?: PeerId): Promise<void>;
-}
 
 export const isSameTenure = (a: Credentials, b: Credentials): boolean =>
   sameEpoch(tenureIn(a).id, tenureIn(b).id);
@@ -64,8 +68,10 @@ export class Holder {
   readonly archive: Archive;
   readonly #circle: Sources;
   readonly #blobs: BlobHolder;
+  readonly #keeping: Keeping;
 
-  constructor(circle: Sources, archive: Archive, blobs: BlobHolder) {
+  constructor(circle: Sources, archive: Archive, blobs: BlobHolder, keeping = keepingAll(blobs)) {
+    this.#keeping = keeping;
     this.archive = archive;
     this.#circle = circle;
     this.#blobs = blobs;
@@ -97,13 +103,43 @@ export class Holder {
     });
   }
 
+  /** Call once the other holder's credentials have been admitted, and before any of its blocks are fetched. */
+  takeCheckpoint(theirs: Footing, from: PeerId): Promise<void> {
+    const { archive } = this;
+    const obtainJournals: KeepingParts['obtainJournals'] = async (ours, { epoch, head }, mayFetch) => {
+      const sources = this.#sourcesFrom(from);
+      const heads = head ? [head] : [];
+      for (let earlier = 0; earlier < epoch.epoch && !ours.isPruned; earlier++) {
+        const { succession } = (await this.#closure(ours, earlier, sources)).certified;
+        heads.push(...succession.heads.filter(({ signer }) => isJournalOf(succession.closes, signer)));
+      }
+      for (const each of heads) await this.fetch(epoch.runId, each, mayFetch ? sources : []);
+    };
+    const parts = { ...this.#keeping, archive, rosters: this.#circle.rosters, blobs: this.#blobs };
+    return standOnCheckpoint({ ...parts, obtainJournals }, theirs, from);
+  }
+
   /** What it took is durable after the disk's next sync. */
   async take(shipment: Shipment, from: PeerId): Promise<Receipt> {
-    const { credentials, pages, wantsVote } = shipment;
-    const { copies } = this.archive;
+    const { credentials, base, pages } = shipment;
+    if (base) {
+      await this.admit(credentials);
+      await this.takeCheckpoint({ signed: credentials.signed, checkpoint: base, isPruned: true }, from);
+    }
     // A successor puts the past on the witnesses before it claims a run. When this one was adopted there were none.
     if (adoptionIn(credentials)) await this.completePast(await this.admit(credentials), from);
-    for (const { page } of pages) await this.#holdBlobs(page, from);
+    const holdBlobs = async (): Promise<void> => {
+      for (const { page } of pages) await this.#holdBlobs(page, from);
+    };
+    await holdBlobs();
+    const receipt = await this.#takePages(shipment);
+    await holdBlobs();
+    return receipt;
+  }
+
+  #takePages(shipment: Shipment): Promise<Receipt> {
+    const { credentials, pages, wantsVote } = shipment;
+    const { copies } = this.archive;
     return this.archive.update(credentials.signed.header.runId, async (known, save): Promise<Receipt> => {
       let dossier = admit(known, credentials, this.#circle.rosters);
       // No closure can keep a header whose first block nobody has, so such a header must not bind the run id.
@@ -119,8 +155,8 @@ export class Holder {
           const { signer } = page.head;
           assertTrackOf(isRival ? shown : dossier, { head: page.head, warrant });
           if (!(await copies.add(page))) {
-            const length = await copies.lengthOf(signer);
-            return { type: 'behind', signer, length: length < startOf(page) ? length : 0 };
+            const [length, floor] = [await copies.lengthOf(signer), await copies.floorOf(signer)];
+            return { type: 'behind', signer, length: length < startOf(page) ? length : floor };
           }
           isBound = true;
           if (!wantsVote) continue;
@@ -140,6 +176,7 @@ export class Holder {
   async absorb(theirs: Dossier, from: PeerId): Promise<boolean> {
     const { runId } = theirs.signed.header;
     const ours = await this.admit(theirs);
+    await this.takeCheckpoint(theirs, from);
     await this.completePast(ours, from);
     if (!isSameTenure(ours, theirs)) return tenureIn(ours).id.epoch > tenureIn(theirs).id.epoch;
 
@@ -165,23 +202,17 @@ export class Holder {
 
   /** Obtains every closed epoch of a run, oldest first, and returns the successions that closed them. */
   async past(dossier: Dossier, hint?: PeerId): Promise<CertifiedSuccession[]> {
-    const { runId, epoch: current, manifestHash } = tenureIn(dossier).id;
-    const sources = [...new Set([...(hint ? [hint] : []), ...this.#circle.witnesses])];
+    const { runId, epoch: current } = tenureIn(dossier).id;
+    const sources = this.#sourcesFrom(hint);
     const successions: CertifiedSuccession[] = [];
     for (let epoch = 0; epoch < current; epoch++) {
-      const held = await this.archive.closedEpoch(runId, epoch);
-      const certified =
-        held?.certified ??
-        (await this.#fromAny(sources, async (peer) => {
-          const shown = await this.#circle.ask(peer, 'closedEpoch', { runId, epoch });
-          if (!shown) return undefined;
-          verifySuccession(shown, this.#circle.rosters);
-          const { closes } = shown.succession;
-          if (closes.epoch === epoch && sameBytes(closes.manifestHash, manifestHash)) return shown;
-          throw new ProtocolError('CERTIFICATE_INVALID', 'The succession is that of another epoch.');
-        }));
-      if (!held?.isWhole) {
-        for (const head of certified.succession.heads) await this.fetch(runId, head, sources);
+      const { certified, isWhole } = await this.#closure(dossier, epoch, sources);
+      if (!isWhole) {
+        const { closes, heads } = certified.succession;
+        const base = await this.archive.baseOf(runId);
+        const isPruned = base !== null && epoch < checkpointIn(base).epoch.epoch;
+        for (const head of heads)
+          if (!isPruned || !isJournalOf(closes, head.signer)) await this.fetch(runId, head, sources);
         this.archive.keepClosedEpoch(certified, true);
       }
       successions.push(certified);
@@ -196,13 +227,33 @@ export class Holder {
       await this.past(dossier, hint);
   }
 
-  /** Copies a history, with its blobs, from the first of `sources` that has it. */
+  /** Copies a history, with its blobs, from the first of `sources` that has it. One that has been pruned here is left. */
   async fetch(runId: string, head: SignedHead, sources: PeerId[]): Promise<void> {
     const { copies } = this.archive;
     const add = (page: Page): Promise<boolean> => this.archive.update(runId, () => copies.add(page));
+    if (head.length < (await copies.floorOf(head.signer))) return;
     if (!(await copies.has(head))) await this.#fromAny(sources, (peer) => this.#fetchFrom(peer, head, add));
     // Also checks its signature, and keeps that for whoever asks next.
     await add({ head, blocks: [] });
+  }
+
+  #sourcesFrom(hint: PeerId | undefined): PeerId[] {
+    return [...new Set([...(hint ? [hint] : []), ...this.#circle.witnesses])];
+  }
+
+  async #closure(dossier: Dossier, epoch: number, sources: PeerId[]): Promise<ClosedEpoch> {
+    const { runId, manifestHash } = tenureIn(dossier).id;
+    const held = await this.archive.closedEpoch(runId, epoch);
+    if (held) return held;
+    const certified = await this.#fromAny(sources, async (peer) => {
+      const shown = await this.#circle.ask(peer, 'closedEpoch', { runId, epoch });
+      if (!shown) return undefined;
+      verifySuccession(shown, this.#circle.rosters);
+      const { closes } = shown.succession;
+      if (closes.epoch === epoch && sameBytes(closes.manifestHash, manifestHash)) return shown;
+      throw new ProtocolError('CERTIFICATE_INVALID', 'The succession is that of another epoch.');
+    });
+    return { certified, isWhole: false };
   }
 
   async #fetchFrom(
@@ -211,7 +262,8 @@ export class Holder {
     add: (page: Page) => Promise<boolean>,
   ): Promise<true | undefined> {
     const { copies } = this.archive;
-    let start = Math.min(await copies.lengthOf(end.signer), end.length - 1);
+    const floor = await copies.floorOf(end.signer);
+    let start = Math.max(floor, Math.min(await copies.lengthOf(end.signer), end.length - 1));
     // What is held may be another branch, in which case this one is read from its beginning, once.
     for (let mayStartOver = true; start < end.length;) {
       const page = await this.#circle.ask(peer, 'read', { ...end, start });
@@ -219,8 +271,10 @@ export class Holder {
       if (startOf(page) !== start || page.blocks.length === 0 || !sameBytes(page.head.signer, end.signer))
         break;
       await this.#holdBlobs(page, peer);
-      if (await add(page)) start = page.head.length;
-      else if (mayStartOver) [start, mayStartOver] = [0, false];
+      if (await add(page)) {
+        await this.#holdBlobs(page, peer);
+        start = page.head.length;
+      } else if (mayStartOver) [start, mayStartOver] = [floor, false];
       else break;
     }
     if (await copies.has(end)) return true;
@@ -245,6 +299,7 @@ export class Holder {
     return withTimerNote(withEnding(dossier, ending), timerNote, this.#circle.rosters);
   }
 
+  /** Before a page is stored, and again after, in case a bundle that it names was released in between. */
   async #holdBlobs({ blocks }: Page, from: PeerId): Promise<void> {
     await Promise.all(
       blocks.flatMap(({ blobs }) => blobs).map((infohash) => this.#blobs.hold(infohash, from)),
@@ -262,6 +317,9 @@ export class Holder {
     return { ...vote, store: sealOn(dossier, fork, this.#circle.roster) ?? dossier };
   }
 }
+
+const isJournalOf = ({ coreKey }: EpochId, signer: Uint8Array): boolean =>
+  sameBytes(coreKeyOf(signer), coreKey);
 
 const sameHead = (a: SignedHead | undefined, b: SignedHead): boolean =>
   a?.length === b.length && sameBytes(a.treeHash, b.treeHash);

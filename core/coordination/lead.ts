@@ -17,7 +17,7 @@ import { coreKeyOf } from '../protocol/head.ts';
 import type { AckLevel } from '../protocol/manifest.ts';
 import type { Timer } from '../protocol/timer.ts';
 import type { Circle } from './circle.ts';
-import { type Custodians, Dispatch, type Outgoing } from './dispatch.ts';
+import { type Custodians, Dispatch, type DispatchOptions, type Outgoing } from './dispatch.ts';
 import { finalize } from './finality.ts';
 import type { Receipt } from './messages.ts';
 
@@ -25,6 +25,7 @@ const FINALITY_RETRY_MS = 250;
 
 export interface LeadParts {
   custodians?: Custodians | undefined;
+  base: DispatchOptions['base'];
   /** A witness would not vote, and shows why. */
   onRefusal(theirs: Dossier, from: PeerId): void;
   /** A witness holds blocks of this epoch that its writer does not, so the writer's disk has gone back in time. */
@@ -55,6 +56,7 @@ export class Lead {
     this.#dispatch = new Dispatch(circle, {
       credentials,
       wantsVote: true,
+      base: parts.base,
       reach(of) {
         const { ack, availability } = charterIn(of).policy;
         const isCounted = ack.type === 'replicas';
@@ -65,6 +67,7 @@ export class Lead {
       },
       custodians: parts.custodians,
       onReceipt,
+      onOutrun: () => parts.onAmnesia(),
     });
   }
 

@@ -6,6 +6,13 @@ import { ballot } from '../protocol/acts/ballot.ts';
 import { petition } from '../protocol/acts/petition.ts';
 import { basis, challenge } from '../protocol/basis.ts';
 import {
+  batch,
+  cosigned,
+  finalCheckpoint,
+  MAX_CHECKPOINTS_PER_BATCH,
+  proposal,
+} from '../protocol/checkpoint/certificate.ts';
+import {
   bool,
   bytes,
   type Codec,
@@ -19,7 +26,7 @@ import {
   uint,
   union,
 } from '../protocol/codec.ts';
-import { coordinationEvent, signedSeal } from '../protocol/coordination-events.ts';
+import { coordinationEvent, MAX_EXPIRIES_PER_EVENT, signedSeal } from '../protocol/coordination-events.ts';
 import { signedAttestation } from '../protocol/custody/attestation.ts';
 import { payment, signedBill } from '../protocol/custody/bill.ts';
 import { contractFiles } from '../protocol/custody/contract.ts';
@@ -35,6 +42,7 @@ import { availability, runId } from '../protocol/manifest.ts';
 import { signedMotion } from '../protocol/motion.ts';
 import { page } from '../protocol/page.ts';
 import { question } from '../protocol/readiness.ts';
+import { recap } from '../protocol/recap.ts';
 import { certifiedCuts } from '../protocol/reducer.ts';
 import { MAX_MEMBERS, partyName, type Role, rosterChain } from '../protocol/roster.ts';
 import { publicKey, signature } from '../protocol/signature.ts';
@@ -54,10 +62,14 @@ const MAX_QUESTION_BYTES = 64 * 1024;
 const MAX_ANSWER_BYTES = 8 * 1024 * 1024;
 
 const nothing = struct({});
+const runIds = list(runId, MAX_EXPIRIES_PER_EVENT);
+const pruned = struct({ runs: uint, freedBytes: uint });
 const effectRow = text(512);
 
 export const shipment = struct({
   credentials,
+  /** The checkpoint below which the sender has no blocks, for a holder that may lack them. */
+  base: optional(finalCheckpoint),
   /** Taken in order, up to the first that does not fit. */
   pages: list(struct({ page, warrant: optional(signature) }), MAX_PAGES_PER_SHIPMENT),
   ending: optional(ending),
@@ -128,6 +140,7 @@ export const CALLS = {
   publish: call('executor', release, nothing),
   read: call('member', struct({ signer: publicKey, ...cutFields, start: uint }), optional(page)),
   closedEpoch: call('member', struct({ runId, epoch: uint }), optional(certifiedSuccession)),
+  prune: call('member', nothing, pruned),
 
   // To a witness.
   look: call('member', runId, optional(dossier)),
@@ -147,7 +160,7 @@ export const CALLS = {
   challenge: call('executor', challenge, optional(signature)),
   seal: call(
     'executor',
-    struct({ credentials, basis }),
+    struct({ credentials, basis, base: optional(finalCheckpoint) }),
     struct({ dossier, seal: optional(signedSeal), certified: certifiedCuts }),
   ),
   /** Answered with the event's position once it is final, whatever the reducer made of it. */
@@ -158,17 +171,19 @@ export const CALLS = {
     struct({ last: optional(struct({ succession, signature })), certified: certifiedCuts }),
   ),
   endorse: call('witness', uint, signature),
+  /** With the key of the Autobase's own state, from which the caller goes on. */
+  recap: call('witness', nothing, struct({ recap: optional(recap), system: hash32, skipped: uint })),
   /** From a witness that has copied what it must before a leaver goes. */
   caughtUp: call('witness', nothing, optional(signature)),
   /** These two are answered once they are final, or with the reason for their refusal. */
   move: call('member', signedMotion, nothing),
   petition: call('executor', petition, nothing),
-  /** The acts that follow this many, each signed as final. It waits a while if there are none. */
-  acts: call('executor', uint, list(struct({ act, signature }), ACTS_PER_PAGE)),
+  /** The acts that follow this number, each signed as final. It waits a while if there are none. */
+  acts: call('executor', uint, list(struct({ number: uint, act, signature }), ACTS_PER_PAGE)),
   /** Signed if the witness's own clock has passed the deadline. */
   lapsed: call('executor', ballot, optional(signature)),
   /** Has the witness fetch a blob that no journal names yet. */
-  keep: call('executor', hash32, nothing),
+  keep: call('executor', struct({ runId, infohash: hash32 }), nothing),
   /** The readiness challenge, and the successor's answer to it. */
   question: call('executor', struct({ credentials, succession }), question),
   examine: call('executor', struct({ succession, answer: signature }), signature),
@@ -197,6 +212,31 @@ export const CALLS = {
   /** Without a page, the day has no timers left. False asks for the shard from its beginning. */
   shelve: call('executor', struct({ day: uint, pending: uint, page: optional(page) }), bool),
 
+  // To a witness, about checkpoints and expiry.
+  /** Signed as one batch, if it has no objection to any. */
+  vouch: call(
+    'executor',
+    list(cosigned, MAX_CHECKPOINTS_PER_BATCH),
+    struct({
+      signature: optional(signature),
+      objections: list(struct({ index: uint, rule: text(64) }), MAX_CHECKPOINTS_PER_BATCH),
+    }),
+  ),
+  finalBatch: call('executor', struct({ batch, position: uint }), optional(signature)),
+  checkpointed: call(
+    'executor',
+    struct({ credentials, checkpoint: finalCheckpoint, isPruned: bool }),
+    nothing,
+  ),
+  expired: call('member', runIds, list(bool, MAX_EXPIRIES_PER_EVENT)),
+  /** Signed if they have all expired. */
+  spent: call('witness', runIds, optional(signature)),
+  tombstones: call(
+    'witness',
+    optional(runId),
+    struct({ tombstones: list(struct({ runId, atMs: uint }), MAX_EXPIRIES_PER_EVENT), horizon: runId }),
+  ),
+
   // To a witness, about custody.
   docket: call('member', docketRequest, testimony),
   /** Null while the custodian has taken nothing. */
@@ -219,10 +259,14 @@ export const CALLS = {
   tallies: call('member', uint, list(struct({ service, tally }), MAX_SERVICES_REPORTED)),
   /** Without a basis, it asks only whether the executor could, and has it catch up. Answered with how things then stand. */
   takeOver: call('executor', struct({ credentials, basis: optional(basis) }), credentials),
+  /** Answered once it has done a cosigner's duties. */
+  cosign: call('executor', proposal, signature),
   /** What it wrote to the journal of a closed epoch that it led, from `start` on. */
   overrun: call('member', struct({ runId, epoch: uint, start: uint }), optional(page)),
 
   // To an indexer.
+  /** `prune`, for one that is a guest in the caller's own process. */
+  pruneGuest: call('executor', nothing, pruned),
   /** A question about runs and its answer, both in CBOR. */
   consult: call('executor', bytes(MAX_QUESTION_BYTES), bytes(MAX_ANSWER_BYTES)),
 };

@@ -3,10 +3,12 @@ import type { Copies } from '../journal/copies.ts';
 import { randomBytes } from '../keys/cipher.ts';
 import { FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
-import { fromHex, toHex } from '../protocol/bytes.ts';
+import { fromHex, sameBytes, toHex } from '../protocol/bytes.ts';
+import { checkpointIn, type FinalCheckpoint } from '../protocol/checkpoint/certificate.ts';
 import { sorted } from '../protocol/codec.ts';
 import { admit, type Dossier, tenureIn } from '../protocol/dossier.ts';
 import { type EpochId, sameEpoch, type Succession } from '../protocol/epoch.ts';
+import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
 import {
   ANSWER,
   digestOf,
@@ -51,6 +53,24 @@ export async function beExamined(
   }
 }
 
+/** Each core of these epochs, with how many of its first blocks a checkpoint stands for. */
+function keptAbove(
+  final: FinalCheckpoint | null | undefined,
+  successions: Succession[],
+): { head: SignedHead; floor: number }[] {
+  const checkpoint = final && checkpointIn(final);
+  return successions.flatMap(({ closes, heads }) =>
+    heads.map((head) => {
+      const isCovered =
+        checkpoint &&
+        closes.epoch <= checkpoint.epoch.epoch &&
+        sameBytes(coreKeyOf(head.signer), closes.coreKey);
+      const covered = closes.epoch === checkpoint?.epoch.epoch ? (checkpoint.head?.length ?? 0) : Infinity;
+      return { head, floor: isCovered ? Math.min(covered, head.length) : 0 };
+    }),
+  );
+}
+
 export function serveExaminations(circle: Circle, holder: Holder): void {
   const { archive } = holder;
   const open = new Map<string, { asked: Question; closes: EpochId; probe: Uint8Array | undefined }>();
@@ -69,13 +89,21 @@ export function serveExaminations(circle: Circle, holder: Holder): void {
     const { succession } = claim;
     const dossier = await closedBy(claim, from);
     const past = await holder.past(dossier);
-    const heads = [...past.flatMap((each) => each.succession.heads), ...succession.heads];
     const nonce = randomBytes(QUESTION_NONCE_BYTES);
-    // Every block of the run's history is as likely as any other.
-    let start = Buffer.from(nonce).readUIntBE(0, 6) % heads.reduce((sum, { length }) => sum + length, 0);
-    const head = heads.find(({ length }) => start < length || void (start -= length));
-    if (!head || !(await archive.copies.has(head)))
+    const kept = keptAbove((await archive.get(succession.closes.runId))?.checkpoint, [
+      ...past.map((each) => each.succession),
+      succession,
+    ]);
+    // Every block that a successor must have is as likely as any other. With none, only its keys are in question.
+    const total = kept.reduce((sum, { head, floor }) => sum + head.length - floor, 0);
+    let offset = total > 0 ? Buffer.from(nonce).readUIntBE(0, 6) % total : -1;
+    const drawn = kept.find(
+      ({ head, floor }) => offset < head.length - floor || void (offset -= head.length - floor),
+    );
+    if (!drawn || (total > 0 && !(await archive.copies.has(drawn.head))))
       throw new FreeholdError('BLOCK_UNAVAILABLE', 'This witness lacks the history to ask about.');
+    const { head, floor } = drawn;
+    const start = floor + Math.max(0, offset);
     const asked = { nonce, head, start, end: Math.min(start + MAX_BLOCKS_ASKED, head.length) };
     open.set(nameOf(succession, from), {
       asked,

@@ -1,3 +1,4 @@
+import type { Archive } from '../journal/archive.ts';
 import type { Copies } from '../journal/copies.ts';
 import { FreeholdError } from '../node/errors.ts';
 import type { Dossier, Track } from '../protocol/dossier.ts';
@@ -11,7 +12,7 @@ const SILENCE_DEADLINE_MS = 10_000;
 /** Puts another executor's blocks, with their blobs and keys, from this node's copies on enough witnesses. */
 export async function relay(
   circle: Circle,
-  copies: Copies,
+  archive: Archive,
   run: Pick<Dossier, 'signed' | 'last' | 'keyring' | 'amended' | 'ending'> & { tracks: Track[] },
   wantsVote: boolean,
 ): Promise<void> {
@@ -25,8 +26,13 @@ export async function relay(
     stopWaiting();
     stopWaiting = circle.clock.after(SILENCE_DEADLINE_MS, giveUp);
   };
-  const dispatch = new Dispatch(circle, { credentials: run, wantsVote, onReceipt });
-  for (const track of run.tracks) dispatch.offer(outgoingCopy(copies, track));
+  const dispatch = new Dispatch(circle, {
+    credentials: run,
+    wantsVote,
+    onReceipt,
+    base: () => archive.baseOf(run.signed.header.runId),
+  });
+  for (const track of run.tracks) dispatch.offer(outgoingCopy(archive.copies, track));
   if (run.ending) dispatch.amend({ ending: run.ending });
   try {
     await dispatch.reach('threshold');

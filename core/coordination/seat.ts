@@ -2,7 +2,7 @@ import { BlobStore } from '../blobs/blob-store.ts';
 import { collectBlobs } from '../blobs/collect.ts';
 import { exchangeBlobs } from '../blobs/exchange.ts';
 import { Archive } from '../journal/archive.ts';
-import { BlobNames } from '../journal/blob-names.ts';
+import { Compactor } from '../journal/compactor.ts';
 import { shredReplacedKeyrings } from '../journal/shredder.ts';
 import { Store } from '../journal/store.ts';
 import { loadNodeKeys, type NodeKeys } from '../keys/identity.ts';
@@ -19,9 +19,10 @@ import { LIVENESS_PROFILES } from '../protocol/liveness.ts';
 import type { Policy } from '../protocol/manifest.ts';
 import type { Role } from '../protocol/roster.ts';
 import { Circle } from './circle.ts';
-import type { CircleSettings } from './config.ts';
+import type { CircleSettings, HistorySettings } from './config.ts';
 import { Contracts } from './custody/contracts.ts';
 import { followGenerations } from './generations.ts';
+import { type Keeping, keepingOf } from './history/keeping.ts';
 import { firstRoster, removedFromCircle, untilEnrolled } from './joining.ts';
 import { Engagements } from './vendors/engagements.ts';
 import { Vendors } from './vendors/vendors.ts';
@@ -43,6 +44,9 @@ export interface Seat {
   /** False for a node that has neither founded a circle nor joined one, and so can have no peer. */
   isInSwarm: boolean;
   liveness: Policy['liveness'];
+  history: HistorySettings;
+  keeping: Keeping;
+  compactor: Compactor;
 }
 
 /**
@@ -57,6 +61,11 @@ export async function takeSeat(
 ): Promise<Seat> {
   const stored = await readMembership(node.data.path);
   assertRole(node, role, stored);
+  if (settings.history.replica === 'verification' && role !== 'indexer')
+    throw new FreeholdError(
+      'CONFIG_INVALID',
+      `history.replica = "verification" is for indexers. A run could not be resumed from such a${role === 'executor' ? 'n' : ''} ${role}.`,
+    );
   const keys = await loadNodeKeys(node.data);
   const { keyPair } = keys;
   const membership =
@@ -84,7 +93,7 @@ export async function takeSeat(
       members: () => peers.connected().filter((peer) => circle.member(peer)),
       isMember: (peer) => circle.member(peer) !== undefined,
     });
-  collectBlobs(node, blobs, () => new BlobNames(store).all());
+  collectBlobs(node, blobs, () => archive.names.all());
 
   await untilEnrolled(circle, membership.enrolment ?? undefined);
   if (stored) followGenerations(node, circle, membership);
@@ -103,6 +112,9 @@ export async function takeSeat(
     contracts: await Contracts.open(circle, vendors),
     isInSwarm: stored !== undefined,
     liveness,
+    history: settings.history,
+    keeping: keepingOf(settings.history, blobs, circle.clock),
+    compactor: new Compactor(store, node),
   };
 }
 

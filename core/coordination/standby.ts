@@ -12,7 +12,8 @@ import type { Circle } from './circle.ts';
 import type { Custodians } from './dispatch.ts';
 import { finalize } from './finality.ts';
 import { Follower, type Following } from './follower.ts';
-import { type BlobHolder, Holder, isSameTenure, serveArchive } from './holder.ts';
+import type { BlobHolder, Keeping } from './history/keeping.ts';
+import { Holder, isSameTenure, serveArchive } from './holder.ts';
 import { serveFirstAdmission } from './joining.ts';
 import { Lead } from './lead.ts';
 import { keepLookout, type Readiness } from './lookout.ts';
@@ -28,6 +29,7 @@ export interface StandbyParts extends Omit<Following, 'onRun'> {
   circle: Circle;
   archive: Archive;
   blobs: BlobHolder;
+  keeping?: Keeping;
   heir: Heir;
   custodians?: Custodians;
   liveness: Policy['liveness'];
@@ -55,10 +57,11 @@ export class Standby {
   constructor(parts: StandbyParts) {
     const { circle, archive, blobs, heir } = parts;
     this.#parts = parts;
-    this.holder = new Holder(circle, archive, blobs);
+    this.holder = new Holder(circle, archive, blobs, parts.keeping);
     serveArchive(circle, archive);
     this.takeovers = new Takeovers({ circle, holder: this.holder, heir });
     this.follower = new Follower(circle, { ...parts, onRun: (theirs, from) => this.#follow(theirs, from) });
+    archive.on('expired', (was) => this.#writing.get(was.signed.header.runId)?.fence());
     archive.on('change', (now) => {
       const writing = this.#writing.get(now.signed.header.runId);
       if (writing && (now.sealed || !isSameTenure(now, writing.credentials))) writing.fence();
@@ -116,6 +119,7 @@ export class Standby {
     };
     const lead: Lead = new Lead(circle, credentials, {
       custodians: this.#parts.custodians,
+      base: () => this.#parts.archive.baseOf(runId),
       onRefusal: (theirs, from) => void this.follower.show(theirs, from),
       onAmnesia: () => {
         fence();
@@ -196,7 +200,7 @@ export class Standby {
     const { circle, archive } = this.#parts;
     const dossier = await this.refresh(runId);
     if (!dossier || dossier.sealed || this.leads(dossier)) return undefined;
-    await relay(circle, archive.copies, dossier, true);
+    await relay(circle, archive, dossier, true);
     if (charterIn(dossier).policy.ack.type === 'finalized' && !dossier.ending)
       for (const track of dossier.tracks)
         await finalize(circle, dossier, outgoingCopy(archive.copies, track));
@@ -206,7 +210,10 @@ export class Standby {
   async #follow(theirs: Dossier, from: PeerId): Promise<void> {
     const { holder } = this;
     const ours = await holder.admit(theirs);
-    if (tenureIn(ours).id.epoch > tenureIn(theirs).id.epoch) return holder.completePast(ours);
+    if (tenureIn(ours).id.epoch > tenureIn(theirs).id.epoch) {
+      if (!this.leads(ours)) await holder.takeCheckpoint(theirs, from);
+      return holder.completePast(ours);
+    }
     if (!isSameTenure(ours, theirs)) return this.#settleRivals(ours, theirs);
     if (this.leads(ours)) await this.#parts.onOwnRun(theirs);
     else await holder.absorb(theirs, from);

@@ -1,23 +1,26 @@
 // One attempt to close a run's epoch and open the next: seal, choose, put back, claim.
+import type { Archive } from '../journal/archive.ts';
 import type { Inheritance } from '../journal/inheritance.ts';
 import { FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
 import { type Basis, isBasisFor, kindOf } from '../protocol/basis.ts';
 import { fromHex, sameBytes } from '../protocol/bytes.ts';
+import { checkpointIn, type FinalCheckpoint } from '../protocol/checkpoint/certificate.ts';
 import { sorted } from '../protocol/codec.ts';
-import type { SignedSeal } from '../protocol/coordination-events.ts';
+import type { CoreCut, SignedSeal } from '../protocol/coordination-events.ts';
 import { adoptionIn, assertTrackOf, charterIn, type Dossier, tenureIn } from '../protocol/dossier.ts';
-import { READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
+import { type EpochId, READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
+import { raisedTo } from '../protocol/reducer.ts';
 import { ackThreshold, finalityQuorum } from '../protocol/roster.ts';
 import { type Electorate, headerDepartures, keepsAllCertified, SEAL } from '../protocol/seal-rule.ts';
 import type { KeyPair } from '../protocol/signature.ts';
 import { sameCut } from '../protocol/tree.ts';
 import type { Circle } from './circle.ts';
-import { noQuorum } from './poll.ts';
 import { chooseCuts, tracksOf } from './cut-choice.ts';
 import { finalSuccession, propose } from './finality.ts';
 import { type Holder, isSameTenure } from './holder.ts';
 import type { Answer } from './messages.ts';
+import { noQuorum } from './poll.ts';
 import { beExamined } from './readiness.ts';
 import { relay } from './relay.ts';
 
@@ -57,7 +60,8 @@ export async function succeed(
   const lingerMs = isRetry ? PATIENT_SEAL_LINGER_MS : SEAL_LINGER_MS;
   const counts = ({ seal, dossier }: Answer<'seal'>): boolean =>
     seal !== null || tenureIn(dossier).id.epoch > epoch;
-  const answers = await circle.poll('seal', { credentials: from, basis }, { counts, lingerMs });
+  const base = await holder.archive.baseOf(runId);
+  const answers = await circle.poll('seal', { credentials: from, basis, base }, { counts, lingerMs });
 
   // Any other basis speaks of one header, and would never seal a witness that is bound to another.
   const rival = [...answers.values()].find(
@@ -92,17 +96,24 @@ export async function succeed(
   if (closes.epoch > epoch) return;
   // A change of header drops the note that the epoch is sealed, by which a restart would take this up again.
   if (!dossier.sealed) await holder.seal(runId, basis);
+  for (const { dossier: theirs, witness } of sealed)
+    await circle
+      .trusting(witness, () => holder.takeCheckpoint(theirs, witness))
+      .catch((error: unknown) => circle.note('Taking a checkpoint', error));
   const usable = await withHistories(parts, dossier, sealed);
   if (usable.length < finalityQuorum(witnesses)) throw noQuorum(usable.length, finalityQuorum(witnesses));
 
   const electorate = electorateOf(dossier);
   const backers = usable.filter((each) => isSameTenure(each.dossier, dossier));
+  const certified = backers.flatMap((each) => each.certified);
+  const floor = await floorOver(holder.archive, closes, certified);
+  const held = await holder.archive.get(runId);
   const choice = await chooseCuts(holder.archive.copies, {
     closes,
     electorate,
     seals: usable.map(({ seal }) => seal.seal),
-    own: dossier.tracks.map(({ head }) => head),
-    certified: backers.flatMap(({ certified }) => certified),
+    own: (held && isSameTenure(held, dossier) ? held : dossier).tracks.map(({ head }) => head),
+    certified: floor ? raisedTo(checkpointIn(floor), certified) : certified,
   });
   if (!choice) throw undecided(runId);
   const { heads, relations } = choice;
@@ -112,7 +123,7 @@ export async function succeed(
     seal.heads.length === heads.length && seal.heads.every((head, i) => sameCut(head, heads[i] ?? head));
   if (backers.filter(hasAll).length < electorate.threshold) {
     const known = [dossier, ...backers.map((each) => each.dossier)].flatMap(({ tracks }) => tracks);
-    await relay(circle, holder.archive.copies, { ...dossier, tracks: tracksOf(heads, known) }, false);
+    await relay(circle, holder.archive, { ...dossier, tracks: tracksOf(heads, known) }, false);
   }
 
   const { keyPair } = circle;
@@ -148,6 +159,7 @@ export async function succeed(
     examiners,
     basis,
     seals,
+    floor,
     relations,
   } as const;
   // All proposals go the same way while that works, so that they share blocks.
@@ -216,12 +228,25 @@ async function withHistories(
         assertTrackOf(dossier, track);
         await holder.fetch(dossier.signed.header.runId, track.head, [each.witness, ...circle.witnesses]);
       }
-      usable.push(each);
+      const areHeld = await Promise.all(heads.map((head) => holder.archive.copies.has(head)));
+      if (areHeld.every(Boolean)) usable.push(each);
     } catch (error) {
       circle.note('Fetching a sealed history', error);
     }
   }
   return usable;
+}
+
+/** The checkpoint that has pruned a final certificate's blocks here, if one has. */
+async function floorOver(
+  archive: Archive,
+  closes: EpochId,
+  certified: CoreCut[],
+): Promise<FinalCheckpoint | null> {
+  const base = await archive.baseOf(closes.runId);
+  return base && raisedTo(checkpointIn(base), certified).some((cut, at) => cut !== certified[at])
+    ? base
+    : null;
 }
 
 const undecided = (runId: string): FreeholdError =>

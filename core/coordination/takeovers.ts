@@ -32,6 +32,7 @@ export class Takeovers {
     this.#parts = parts;
     this.#circle = parts.circle;
     this.#sealed = parts.circle.disk.table('sealed-runs', versioned('sealed run', 1, struct({})));
+    parts.holder.archive.on('expired', (was) => was.sealed && this.#sealed.delete(was.signed.header.runId));
     parts.holder.archive.on('change', (now, before) => {
       const { runId } = now.signed.header;
       if (before?.sealed && !now.sealed) this.#sealed.delete(runId);

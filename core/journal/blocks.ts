@@ -4,6 +4,7 @@ import crypto from 'hypercore-crypto';
 import { codeOf, FreeholdError } from '../node/errors.ts';
 import { toHex } from '../protocol/bytes.ts';
 import type { SignedHead } from '../protocol/head.ts';
+import type { Subtree } from '../protocol/tree.ts';
 
 export const BLOCK_DEADLINE_MS = 5000;
 const READ_AHEAD_BLOCKS = 32;
@@ -41,6 +42,13 @@ export async function readHead(core: Hypercore): Promise<SignedHead | null> {
   if (upgrade.additionalNodes.length > 0) return readHead(core);
   const signature = upgrade.signature.subarray(...SIGNATURE_RANGE);
   return { signer, fork, length: upgrade.length, treeHash: crypto.tree(upgrade.nodes), signature };
+}
+
+/** The subtree of `width` blocks from `first`, in one read. */
+export async function readSubtree(core: Hypercore, first: number, width: number): Promise<Subtree> {
+  const { size, hash } = (await core.proof({ hash: { index: 2 * first + width - 1, nodes: 0 } })).hash
+    .nodes[0] as Subtree;
+  return { size, hash };
 }
 
 /** Undoes the block encryption of a raw block. A wrong key gives noise, not an error. */

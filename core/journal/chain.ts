@@ -1,18 +1,17 @@
+import type { BlobStore } from '../blobs/blob-store.ts';
 import type { RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
-import { Assents } from '../protocol/acts/assents.ts';
-import { Audit } from '../protocol/audit.ts';
-import { decode } from '../protocol/codec.ts';
-import { commit, type Entry } from '../protocol/entry.ts';
+import { sameBytes } from '../protocol/bytes.ts';
+import { checkpointIn, type FinalCheckpoint } from '../protocol/checkpoint/certificate.ts';
 import type { CertifiedSuccession } from '../protocol/epoch.ts';
 import type { SignedHead } from '../protocol/head.ts';
 import { hashManifest, type Header, type Manifest } from '../protocol/manifest.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
 import type { CertifiedRoster } from '../protocol/roster.ts';
 import { headOf } from '../protocol/seal-rule.ts';
-import { sameBytes } from '../protocol/bytes.ts';
+import type { Archive } from './archive.ts';
 import { decryptBlock, readBlocks, readHead } from './blocks.ts';
-import type { Copies } from './copies.ts';
+import { openCheckpoint, type Opened } from './checkpoint-parts.ts';
 import type { Store } from './store.ts';
 
 /** One core of one epoch. */
@@ -23,22 +22,26 @@ export interface CoreRef {
 
 export interface ChainParts {
   store: Store;
-  copies: Copies;
+  archive: Archive;
+  blobs: Pick<BlobStore, 'get'>;
   header: Header;
   keys: RunKeys;
   past: CertifiedSuccession[];
   circle: { readonly rosters: CertifiedRoster[] };
   /** Where the last epoch's cores end, if they are copies. Otherwise they are this node's own Hypercores. */
-  heads?: SignedHead[];
+  heads?: SignedHead[] | undefined;
+  lastLength?: number;
 }
 
 /** A run's cores across its epochs. Those of a closed epoch are read from copies, and end where its closure says. */
 export class Chain {
+  readonly header: Header;
   readonly past: CertifiedSuccession[];
+  readonly circle: ChainParts['circle'];
   readonly #parts: ChainParts;
 
   constructor(parts: ChainParts) {
-    this.past = parts.past;
+    ({ header: this.header, past: this.past, circle: this.circle } = parts);
     this.#parts = parts;
   }
 
@@ -75,44 +78,42 @@ export class Chain {
     end?: number,
   ): AsyncGenerator<{ raw: Uint8Array; plain: Uint8Array }> {
     let index = start;
-    for await (const raw of this.#rawBlocks(core, start, end))
+    const isLast = sameBytes(core.coreKey, this.past.at(-1)?.succession.coreKey ?? this.header.genesisKey);
+    for await (const raw of this.#rawBlocks(
+      core,
+      start,
+      end ?? (isLast ? this.#parts.lastLength : undefined),
+    ))
       yield { raw, plain: decryptBlock(core.coreKey, this.#structureOf(core), index++, raw) };
   }
 
-  /** Reads the canonical stream as a sceptic. It has no `assents` if the first block was never written. */
-  async audit(onEntry: (entry: Entry) => void): Promise<{ audit: Audit; assents?: Assents }> {
-    const { header, circle } = this.#parts;
-    const audit = new Audit();
-    let assents: Assents | undefined;
-    const follow = (entry: Entry): void => {
-      const { op } = entry;
-      if (op.type === 'run.start') assents = new Assents(assertNamedBy(header, op.manifest), circle);
-      assents?.follow(op);
-      onEntry(entry);
-    };
-    try {
-      for (const core of this.journals) {
-        for await (const { plain } of this.blocks(core)) audit.readCommit(decode(commit, plain), follow);
-        const closed = this.past[core.epoch];
-        if (closed) follow(audit.openEpoch(closed.succession));
-      }
-    } catch (error) {
-      if (!(error instanceof ProtocolError)) throw error;
+  /** Lends `task` the checkpoint that stands for the blocks that are pruned, if any are. No more go meanwhile. */
+  whileKept<T>(task: (base: FinalCheckpoint | null) => Promise<T>): Promise<T> {
+    const { runId } = this.header;
+    return this.#parts.archive.whileKept(runId, (base) => {
+      if (!base || checkpointIn(base).epoch.epoch <= this.past.length) return task(base);
       throw new FreeholdError(
-        error.code === 'FORMAT_UNSUPPORTED' ? error.code : 'JOURNAL_CORRUPT',
-        `The journal of ${header.runId} cannot be read at entry ${audit.position}: ${error.message}`,
-        { details: { position: audit.position } },
+        'BLOCK_UNAVAILABLE',
+        `${runId} has been pruned beyond the epoch that was to be read.`,
       );
-    }
-    return { audit, assents };
+    });
+  }
+
+  open(final: FinalCheckpoint): Promise<Opened> {
+    return openCheckpoint(final, this.#parts.keys, this.#parts.blobs);
+  }
+
+  /** The same run with its last journal cut short. */
+  upTo(length: number): Chain {
+    return new Chain({ ...this.#parts, lastLength: length });
   }
 
   async *#rawBlocks(core: CoreRef, start: number, end: number | undefined): AsyncGenerator<Uint8Array> {
-    const { store, copies } = this.#parts;
+    const { store, archive } = this.#parts;
     const copied = this.#copiedHeads(core);
     if (copied) {
       const head = headOf(copied, core.coreKey);
-      if (head) for await (const { raw } of copies.blocks(head, start, end)) yield raw;
+      if (head) for await (const { raw } of archive.copies.blocks(head, start, end)) yield raw;
       return;
     }
     const own = await store.openCore({ key: core.coreKey }, this.#structureOf(core));

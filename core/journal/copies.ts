@@ -1,12 +1,12 @@
 // Other writers' cores, kept as their raw blocks. A Hypercore replica follows its writer's truncation and holds
-// one history. A copy never loses a block, and keeps both sides of a fork.
+// one history. A copy keeps both sides of a fork, and loses blocks only when it is told to clear them.
 import { EventEmitter } from 'node:events';
 import { FreeholdError } from '../node/errors.ts';
 import { sameBytes, toHex } from '../protocol/bytes.ts';
 import { type Infer, list, optional, struct, uint, versioned } from '../protocol/codec.ts';
 import type { Lineage } from '../protocol/dossier.ts';
 import { hash32 } from '../protocol/hash.ts';
-import { coreKeyOf, type SignedHead, signHead, verifyHead } from '../protocol/head.ts';
+import { coreKeyOf, signedHead, type SignedHead, signHead, verifyHead } from '../protocol/head.ts';
 import type { Inclusion } from '../protocol/inclusion.ts';
 import { bytesIn, isPageFull, type Page, rawBlock, type RawBlock, startOf } from '../protocol/page.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
@@ -22,8 +22,17 @@ const MAX_ROWS_AT_ONCE = 64;
 /** A page's reader stops when the page is full, and what was read beyond that is wasted. */
 const BYTES_AT_ONCE = 256 * 1024;
 
-const tips = versioned('copy', 1, list(struct({ length: uint, roots: subtrees }), MAX_BRANCHES));
-type Tip = Infer<typeof tips>[number];
+const tip = struct({ length: uint, roots: subtrees });
+type Tip = Infer<typeof tip>;
+/** Every branch goes on from the `floor`, below which no block is held. */
+const held = versioned(
+  'copy',
+  1,
+  struct({ floor: optional(struct({ head: signedHead, roots: subtrees })), tips: list(tip, MAX_BRANCHES) }),
+);
+type Held = Infer<typeof held>;
+const NOTHING: Held = { floor: null, tips: [] };
+const floorIn = ({ floor }: Held): number => floor?.head.length ?? 0;
 
 const row = versioned(
   'copied block',
@@ -45,16 +54,18 @@ export type History = Cut & { signer: Uint8Array };
 
 const prefixOf = (signer: Uint8Array, branch: number): string => `${toHex(signer)} ${branch} `;
 
+const ownerOf = (signer: Uint8Array): string => `copy ${toHex(signer)} `;
+
 /** Writes to one core must not overlap. */
 export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: number] }> {
-  readonly #tips: Table<Tip[]>;
+  readonly #tips: Table<Held>;
   readonly #rows: Table<Row>;
   readonly #names: BlobNames;
 
   /** Copies that may be forgotten are kept under a `name` of their own, out of reach of any journal. */
   constructor(disk: Disk, name = 'copies', cachedRows = CACHED_ROWS) {
     super();
-    this.#tips = cached(disk.table(`${name}/tips`, tips), cachedRows);
+    this.#tips = cached(disk.table(`${name}/tips`, held), cachedRows);
     this.#rows = disk.table(`${name}/blocks`, row);
     this.#names = new BlobNames(disk);
   }
@@ -68,13 +79,19 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
     return (await this.#tipsOf(signer))[0]?.length ?? 0;
   }
 
-  /** Both must be held. */
+  /** How many of its first blocks have been cleared. */
+  async floorOf(signer: Uint8Array): Promise<number> {
+    return floorIn(await this.#heldOf(signer));
+  }
+
+  /** Both must be held, or end below the floor. */
   async lineage(offered: History, taken: History | undefined): Promise<Lineage> {
     if (!taken) return 'extends';
     const [shorter, longer] = offered.length > taken.length ? [taken, offered] : [offered, taken];
     const branch = (await this.#branchOf(longer)) ?? 0;
-    const isOnlyHistory = (await this.#tipsOf(offered.signer)).length === 1;
-    if (!isOnlyHistory && !(await this.#isOn(branch, shorter))) return 'conflicts';
+    const known = await this.#heldOf(offered.signer);
+    if (known.tips.length > 1 && shorter.length >= floorIn(known) && !(await this.#isOn(branch, shorter)))
+      return 'conflicts';
     return longer === offered ? 'extends' : 'precedes';
   }
 
@@ -85,11 +102,11 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
     if (start < 0 || head.length === 0)
       throw new ProtocolError('PROOF_INVALID', 'The page has no blocks to sign.');
     verifyHead(coreKeyOf(head.signer), head);
-    const held = await this.#branchOf(head);
-    if (held !== undefined) return this.#noteSignature(held, head);
+    const found = await this.#branchOf(head);
+    if (found !== undefined) return this.#noteSignature(found, head);
 
-    const known = await this.#tipsOf(head.signer);
-    for (const [branch, { length, roots }] of known.entries()) {
+    const known = await this.#heldOf(head.signer);
+    for (const [branch, { length, roots }] of known.tips.entries()) {
       const tree = length >= start && length < head.length && TreeHasher.from(length, roots);
       const rows = tree && rowsUpTo(head, tree, blocks.slice(length - start));
       if (rows) return this.#write(head.signer, known, branch, tree, rows);
@@ -99,8 +116,8 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
 
   /** For a core that this node writes, and keeps nowhere else. What `alongside` stores is atomic with the blocks. */
   async extend(writer: KeyPair, blocks: Uint8Array[], alongside: (head: SignedHead) => void): Promise<void> {
-    const known = await this.#tipsOf(writer.publicKey);
-    const tree = TreeHasher.from(known[0]?.length ?? 0, known[0]?.roots ?? []);
+    const known = await this.#heldOf(writer.publicKey);
+    const tree = TreeHasher.from(known.tips[0]?.length ?? 0, known.tips[0]?.roots ?? []);
     const rows = blocks.map((raw): Row => {
       const parents = tree.add(raw);
       return { block: { raw, blobs: [] }, treeHash: tree.hash(), parents, signed: null };
@@ -114,7 +131,34 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
   /** Deletes every history of a core. Safe to repeat. */
   async forget(signer: Uint8Array): Promise<void> {
     this.#tips.delete(toHex(signer));
-    for await (const { key } of rowsOf(this.#rows, `${toHex(signer)} `)) this.#rows.delete(key);
+    for await (const { key, value } of rowsOf(this.#rows, `${toHex(signer)} `)) {
+      this.#rows.delete(key);
+      this.emit('stored', -1, -value.block.raw.length);
+    }
+    await this.#names.release(ownerOf(signer));
+  }
+
+  /**
+   * Makes `head` the floor, whether or not its blocks are here, and drops every branch that does not go on from it.
+   * What `alongside` stores is atomic with that, and it returns false to leave all as it is.
+   */
+  async clear(head: SignedHead, roots: Subtree[], alongside: () => boolean): Promise<boolean> {
+    const { signer, length } = head;
+    const known = await this.#heldOf(signer);
+    const isKept = await Promise.all(known.tips.map((_, branch) => this.#isOn(branch, head)));
+    if (!alongside()) return false;
+    if (length > floorIn(known)) {
+      for (const [branch, each] of known.tips.entries())
+        for (let index = floorIn(known); index < (isKept[branch] ? length : each.length); index++)
+          this.#rows.delete(prefixOf(signer, branch) + padded(index));
+      const tips = known.tips.map((each, branch) => (isKept[branch] ? each : { length, roots }));
+      this.#tips.put(toHex(signer), {
+        floor: { head, roots },
+        tips: tips.length > 0 ? tips : [{ length, roots }],
+      });
+    }
+    await this.#names.release(ownerOf(signer), length);
+    return true;
   }
 
   async block(history: History, index: number): Promise<Uint8Array> {
@@ -129,7 +173,9 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
   /** The blocks from `start` towards `end`, as far as fits a page. Undefined if that history is not held. */
   async page(end: History, start: number): Promise<Page | undefined> {
     const branch = await this.#branchOf(end);
-    if (branch === undefined || start > end.length) return undefined;
+    const { floor } = await this.#heldOf(end.signer);
+    if (branch === undefined || start > end.length || start < (floor?.head.length ?? 0)) return undefined;
+    if (floor?.head.length === end.length) return { head: floor.head, blocks: [] };
     const blocks: RawBlock[] = [];
     let page: { head: SignedHead; count: number } | undefined;
     let bytes = 0;
@@ -162,7 +208,11 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
     const rowAt = async (index: number): Promise<Row> =>
       (await this.#rows.get(prefixOf(history.signer, branch) + padded(index))) ??
       Promise.reject(missing(history.signer));
+    const { floor } = await this.#heldOf(history.signer);
+    const cleared = [...cover(0, floor?.head.length ?? 0)];
     const subtreeAt = async ([first, width]: [number, number]): Promise<Subtree> => {
+      const root = floor?.roots[cleared.findIndex((each) => each[0] === first && each[1] === width)];
+      if (root) return root;
       const { block, parents } = await rowAt(first + width - 1);
       return parents[Math.log2(width) - 1] ?? leafOf(block.raw);
     };
@@ -178,29 +228,33 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
 
   /** Takes time in proportion to the history. */
   async branch(history: History): Promise<Branch> {
-    const branch = new Branch();
-    for await (const { raw } of this.blocks(history)) branch.add(raw);
+    const known = await this.#heldOf(history.signer);
+    if (history.length < floorIn(known)) throw missing(history.signer);
+    const branch = Branch.from(floorIn(known), known.floor?.roots ?? []);
+    for await (const { raw } of this.blocks(history, branch.length)) branch.add(raw);
     return branch;
   }
 
   /** Starts a branch where the page leaves one that is held. */
-  async #fork(page: Page, known: Tip[]): Promise<boolean> {
-    const { head, blocks } = page;
-    const start = startOf(page);
-    const parents = start === 0 ? [0] : [...known.keys()].filter((i) => (known[i]?.length ?? 0) >= start);
+  async #fork(page: Page, known: Held): Promise<boolean> {
+    const { head } = page;
+    const { tips } = known;
+    const floor = floorIn(known);
+    const start = Math.max(startOf(page), floor);
+    const parents = start === floor ? [0] : [...tips.keys()].filter((i) => (tips[i]?.length ?? 0) >= start);
     for (const parent of parents) {
-      const tree = new TreeHasher();
-      for await (const { block } of this.#read(head.signer, parent, 0, start)) tree.add(block.raw);
-      const rows = rowsUpTo(head, tree, blocks);
+      const tree = TreeHasher.from(floor, known.floor?.roots ?? []);
+      for await (const { block } of this.#read(head.signer, parent, floor, start)) tree.add(block.raw);
+      const rows = rowsUpTo(head, tree, page.blocks.slice(start - startOf(page)));
       if (!rows) continue;
-      if (known.length === MAX_BRANCHES)
+      if (tips.length === MAX_BRANCHES)
         throw new FreeholdError('LIMIT_EXCEEDED', `A core has forked more than ${MAX_BRANCHES} ways.`);
-      let index = 0;
-      for await (const shared of this.#read(head.signer, parent, 0, start)) {
-        this.#rows.put(prefixOf(head.signer, known.length) + padded(index++), shared);
+      let index = floor;
+      for await (const shared of this.#read(head.signer, parent, floor, start)) {
+        this.#rows.put(prefixOf(head.signer, tips.length) + padded(index++), shared);
         this.emit('stored', 1, shared.block.raw.length);
       }
-      return this.#write(head.signer, known, known.length, tree, rows);
+      return this.#write(head.signer, known, tips.length, tree, rows);
     }
     if (start === 0)
       throw new ProtocolError('PROOF_INVALID', 'The blocks are not the ones that were signed.');
@@ -208,12 +262,14 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
   }
 
   /** The tip goes last, so a crash leaves no branch that claims a block it lacks. */
-  #write(signer: Uint8Array, known: Tip[], branch: number, tree: TreeHasher, rows: Row[]): true {
+  #write(signer: Uint8Array, known: Held, branch: number, tree: TreeHasher, rows: Row[]): true {
     for (const [offset, each] of rows.entries()) {
-      this.#names.add(each.block.blobs);
-      this.#rows.put(prefixOf(signer, branch) + padded(tree.length - rows.length + offset), each);
+      const index = padded(tree.length - rows.length + offset);
+      if (each.block.blobs.length > 0) this.#names.add(ownerOf(signer) + index, each.block.blobs);
+      this.#rows.put(prefixOf(signer, branch) + index, each);
     }
-    this.#tips.put(toHex(signer), known.toSpliced(branch, 1, { length: tree.length, roots: tree.roots }));
+    const tips = known.tips.toSpliced(branch, 1, { length: tree.length, roots: tree.roots });
+    this.#tips.put(toHex(signer), { floor: known.floor, tips });
     this.emit('stored', rows.length, bytesIn(rows.map(({ block }) => block)));
     return true;
   }
@@ -227,7 +283,11 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
   }
 
   async #tipsOf(signer: Uint8Array): Promise<Tip[]> {
-    return (await this.#tips.get(toHex(signer))) ?? [];
+    return (await this.#heldOf(signer)).tips;
+  }
+
+  async #heldOf(signer: Uint8Array): Promise<Held> {
+    return (await this.#tips.get(toHex(signer))) ?? NOTHING;
   }
 
   async #branchOf(history: History): Promise<number | undefined> {
@@ -238,9 +298,11 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
   }
 
   async #isOn(branch: number, { signer, length, treeHash }: History): Promise<boolean> {
-    const tip = (await this.#tipsOf(signer))[branch];
-    if (!tip || tip.length < length || length === 0) return false;
-    if (tip.length === length) return sameBytes(TreeHasher.from(length, tip.roots).hash(), treeHash);
+    const { floor, tips } = await this.#heldOf(signer);
+    const end = tips[branch];
+    if (!end || end.length < length || length === 0) return false;
+    if (end.length === length) return sameBytes(TreeHasher.from(length, end.roots).hash(), treeHash);
+    if (floor?.head.length === length) return sameBytes(floor.head.treeHash, treeHash);
     const last = await this.#rows.get(prefixOf(signer, branch) + padded(length - 1));
     return last !== undefined && sameBytes(last.treeHash, treeHash);
   }

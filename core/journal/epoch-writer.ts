@@ -2,24 +2,28 @@ import type Hypercore from 'hypercore';
 import type { Keyholder } from '../keys/keyholder.ts';
 import { journalSigner, type RunKeys, streamSigner } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
+import { encode } from '../protocol/codec.ts';
 import { type Credentials, type Keyring, tenureIn } from '../protocol/dossier.ts';
-import type { Operation } from '../protocol/entry.ts';
+import { commit, type Commit } from '../protocol/entry.ts';
+import { type Envelope, streamChunk } from '../protocol/envelope.ts';
 import { MAX_STREAMS_PER_EPOCH } from '../protocol/epoch.ts';
 import { coreKeyOf } from '../protocol/head.ts';
 import type { AckLevel } from '../protocol/manifest.ts';
 import type { KeyPair } from '../protocol/signature.ts';
 import { sameTimer, type Timer } from '../protocol/timer.ts';
 import type { Archive } from './archive.ts';
-import type { BlobNames } from './blob-names.ts';
+import { blobsIn, blobsOf } from './blob-names.ts';
 import { type Custodian, type Custody, SURVIVABLE } from './custody.ts';
+import { padded } from './disk.ts';
 import type { Outbox } from './outbox.ts';
-import { blobsOf, type OwnCore, storedCore } from './pages.ts';
+import { type OwnCores, ownerOfOwn } from './own-cores.ts';
+import { type OwnCore, storedCore } from './pages.ts';
 import type { Store } from './store.ts';
 
 export interface WriterParts {
   store: Store;
   archive: Archive;
-  names: BlobNames;
+  cores: OwnCores;
   outbox: Outbox;
   custodian: Custodian;
   keyholder: Keyholder;
@@ -75,6 +79,8 @@ export class EpochWriter {
       throw new FreeholdError('KEY_UNAVAILABLE', 'This node holds no key that extends the run.');
     const signer = journalSigner(writer);
     const session = await parts.store.openCore({ signer: signer.publicKey }, structure);
+    if (session.length === 0)
+      parts.cores.note({ ...tenureIn(run).id, signer: signer.publicKey, stream: null });
     return new EpochWriter(
       parts,
       run,
@@ -88,16 +94,11 @@ export class EpochWriter {
     return this.#run.signed.header.runId;
   }
 
-  /** Keeps an entry's blobs from being collected. */
-  name(op: Operation): void {
-    this.nameBlobs(blobsOf(op));
-  }
-
-  nameBlobs(infohashes: Uint8Array[]): void {
-    this.#parts.names.add(infohashes);
-  }
-
-  async append(blocks: Uint8Array[]): Promise<void> {
+  async append(commits: Commit[]): Promise<void> {
+    const blocks = commits.map((each) => ({
+      plain: encode(commit, each),
+      blobs: each.entries.flatMap(({ op }) => blobsOf(op)),
+    }));
     await this.#store(this.core, this.#journal, blocks);
   }
 
@@ -121,6 +122,8 @@ export class EpochWriter {
       stream = { kind: 'stream', writer: streamSigner(writer, name), structure, length };
       this.#streams.set(name, stream);
       if (length > 0) this.#custody.stored(storedCore(this.#parts.store, stream, length), length);
+      else
+        this.#parts.cores.note({ ...tenureIn(this.#run).id, signer: stream.writer.publicKey, stream: name });
     }
     return coreKeyOf(stream.writer.publicKey);
   }
@@ -131,8 +134,9 @@ export class EpochWriter {
   }
 
   /** Resolves with the head of the stream's core. Writes to one stream must not overlap. */
-  appendChunks(name: string, blocks: Uint8Array[]): Promise<{ length: number; treeHash: Uint8Array }> {
+  appendChunks(name: string, chunks: Envelope[]): Promise<{ length: number; treeHash: Uint8Array }> {
     this.stream(name);
+    const blocks = chunks.map((sealed) => ({ plain: encode(streamChunk, sealed), blobs: blobsIn([sealed]) }));
     const stream = this.#streams.get(name) as OwnCore & { length: number };
     return this.#parts.store.borrowCore(
       { signer: stream.writer.publicKey },
@@ -192,12 +196,23 @@ export class EpochWriter {
     await this.core.close();
   }
 
-  async #store(core: Hypercore, own: OwnCore, blocks: Uint8Array[]): Promise<number> {
-    const { store } = this.#parts;
+  async #store(
+    core: Hypercore,
+    own: OwnCore,
+    blocks: { plain: Uint8Array; blobs: Uint8Array[] }[],
+  ): Promise<number> {
+    const { store, archive } = this.#parts;
     if (this.fencedBy) throw this.fencedBy;
     this.#enterOutbox();
     const from = core.length;
-    await store.append(core, blocks, own.writer);
+    for (const [offset, { blobs }] of blocks.entries())
+      if (blobs.length > 0)
+        archive.names.add(ownerOfOwn(own.writer.publicKey) + padded(from + offset), blobs);
+    await store.append(
+      core,
+      blocks.map(({ plain }) => plain),
+      own.writer,
+    );
     const stored = storedCore(store, own, core.length);
     this.#custody.stored(stored, from);
     this.#parts.outbox.emit('stored', this.#runId, stored);

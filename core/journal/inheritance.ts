@@ -3,6 +3,8 @@ import type { BlobStore } from '../blobs/blob-store.ts';
 import type { Keyholder } from '../keys/keyholder.ts';
 import { journalSigner, newEpochKeys, type RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
+import { checkpointIn } from '../protocol/checkpoint/certificate.ts';
+import { manifestIn } from '../protocol/checkpoint/snapshot.ts';
 import { decode } from '../protocol/codec.ts';
 import { type Dossier, tenureIn } from '../protocol/dossier.ts';
 import { commit, type Entry } from '../protocol/entry.ts';
@@ -12,8 +14,10 @@ import type { Manifest } from '../protocol/manifest.ts';
 import { headOf } from '../protocol/seal-rule.ts';
 import type { Archive } from './archive.ts';
 import { assertNamedBy, Chain, type ChainParts } from './chain.ts';
+import { openSnapshot, readPart } from './checkpoint-parts.ts';
 import type { Finding, Findings } from './findings.ts';
 import type { KeyStore } from './key-store.ts';
+import { replay } from './replay-source.ts';
 import { Sealer } from './sealer.ts';
 import type { Store } from './store.ts';
 
@@ -48,15 +52,21 @@ export class Inheritances {
     this.#parts = parts;
   }
 
-  /** Reads only the first block. Undefined if that has not come here. */
+  /** Reads only the first block, or the snapshot. Undefined if that has not come here. */
   async manifestOf(dossier: Dossier): Promise<Manifest | undefined> {
-    const { store, archive, keyholder, circle } = this.#parts;
+    const { archive, blobs, keyholder } = this.#parts;
     const { header } = dossier.signed;
+    const base = await archive.baseOf(header.runId);
+    if (base) {
+      const sealed = await readPart(base, 'snapshot', blobs);
+      const taken = openSnapshot(checkpointIn(base), sealed, keyholder.unwrap(dossier.keyring));
+      return assertNamedBy(header, manifestIn(taken));
+    }
     const first = dossier.last ? await archive.closedEpoch(header.runId, 0) : undefined;
     const heads = first?.certified.succession.heads ?? dossier.tracks.map(({ head }) => head);
     if (!dossier.keyring || !headOf(heads, header.genesisKey)) return undefined;
     const keys = keyholder.unwrap(dossier.keyring);
-    const chain = new Chain({ store, copies: archive.copies, header, keys, past: [], heads, circle });
+    const chain = new Chain({ ...this.#parts, header, keys, past: [], heads });
     for await (const { plain } of chain.blocks({ epoch: 0, coreKey: header.genesisKey }, 0, 1)) {
       const op = decode(commit, plain).entries[0]?.op;
       if (op?.type === 'run.start') return assertNamedBy(header, op.manifest);
@@ -66,13 +76,13 @@ export class Inheritances {
 
   /** Throws JOURNAL_CORRUPT, with the position of the entry at fault. */
   async examine(inheritance: Inheritance): Promise<Examined> {
-    const { store, archive, blobs, circle } = this.#parts;
+    const { blobs } = this.#parts;
     const { dossier, past, heads } = inheritance;
     const { header } = dossier.signed;
     const keys = this.#keysOf(inheritance);
     const entries: Entry[] = [];
-    const chain = new Chain({ store, copies: archive.copies, header, keys, past, heads, circle });
-    const { audit, assents } = await chain.audit((entry) => entries.push(entry));
+    const chain = new Chain({ ...this.#parts, header, keys, past, heads });
+    const { audit, assents } = await replay(chain, (entry) => entries.push(entry));
     if (!assents)
       throw new FreeholdError('BLOCK_UNAVAILABLE', `No witness has the first block of ${header.runId}.`);
     const sealer = new Sealer(header.runId, keys, blobs);

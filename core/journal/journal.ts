@@ -2,9 +2,8 @@ import type { RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
 import { Rounds } from '../node/rounds.ts';
 import type { Assents } from '../protocol/acts/assents.ts';
-import { encode } from '../protocol/codec.ts';
 import type { Composer } from '../protocol/composer.ts';
-import { commit, type Entry, type Operation } from '../protocol/entry.ts';
+import type { Entry, Operation } from '../protocol/entry.ts';
 import type { AckLevel, Manifest, Policy, Vm } from '../protocol/manifest.ts';
 import type { Timer } from '../protocol/timer.ts';
 import type { Transcript } from '../protocol/transcript.ts';
@@ -102,18 +101,16 @@ export class Journal {
 
   /** Throws unless this node may extend the run. */
   get writer(): EpochWriter {
-    if (this.#writer?.fencedBy) throw this.#writer.fencedBy;
-    if (this.#writer) return this.#writer;
-    throw new FreeholdError('RUN_ENDED', `${this.runId} has ended, and its executor is away.`);
+    if (this.#writer && this.isLed) return this.#writer;
+    throw this.#refusal();
   }
 
   append(op: Operation): void {
-    const { writer } = this;
+    if (!this.isLed) throw this.#refusal();
     if (this.#isClosed) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
     this.assents.check(op);
     const entry = this.#composer.add(op, Date.now());
     this.assents.observe(op);
-    writer.name(op);
     // A failure has been reported to the node's health, and reaches whoever waits next.
     this.#linger ??= setTimeout(() => void this.durable().catch(() => undefined), LINGER_MS);
     this.#onEntry(entry);
@@ -154,6 +151,13 @@ export class Journal {
     }
   }
 
+  #refusal(): FreeholdError {
+    return (
+      this.#writer?.fencedBy ??
+      new FreeholdError('RUN_ENDED', `${this.runId} has ended, and its executor is away.`)
+    );
+  }
+
   #onDisk(): Promise<void> {
     return this.length > this.#taken ? this.#rounds.request() : this.#rounds.latest;
   }
@@ -163,7 +167,7 @@ export class Journal {
     this.#linger = undefined;
     const length = (this.#taken = this.length);
     const timer = this.nextTimer();
-    await this.writer.append(this.#composer.take().map((each) => encode(commit, each)));
+    await this.writer.append(this.#composer.take());
     this.#written = length;
     if (timer !== undefined) this.#writer?.owes(timer);
     // Standbys take the note for proof that the end is durable, which a certificate alone is not at this level.

@@ -2,12 +2,12 @@ import type { BlobStore } from '../blobs/blob-store.ts';
 import { journalSigner, newEpochKeys, type RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
 import { Assents } from '../protocol/acts/assents.ts';
+import { checkpointIn, isFoundersAlone } from '../protocol/checkpoint/certificate.ts';
 import { Composer } from '../protocol/composer.ts';
 import { type Dossier, openDossier, tenureIn } from '../protocol/dossier.ts';
-import type { Entry, Op } from '../protocol/entry.ts';
+import type { Op } from '../protocol/entry.ts';
 import { sameEpoch } from '../protocol/epoch.ts';
 import { coreKeyOf } from '../protocol/head.ts';
-import { BlobNames } from './blob-names.ts';
 import { Chain, type ChainParts } from './chain.ts';
 import { SURVIVABLE } from './custody.ts';
 import { EpochWriter, type WriterParts } from './epoch-writer.ts';
@@ -16,17 +16,22 @@ import { Inheritances } from './inheritance.ts';
 import { Journal } from './journal.ts';
 import { KeyStore } from './key-store.ts';
 import { Outbox } from './outbox.ts';
+import { OwnCores } from './own-cores.ts';
 import { OwnRuns } from './own-runs.ts';
+import { type OnEntry, replay } from './replay-source.ts';
 import { Sealer } from './sealer.ts';
 import { StreamRecords } from './stream-records.ts';
 import type { Scan } from './tables.ts';
 
-type OnEntry = (entry: Entry) => void;
 /** Makes a run's first entry, given the core that it will be bound to and the sealer for its payloads. */
 export type Genesis = (genesisKey: Uint8Array, sealer: Sealer) => Promise<Op<'run.start'>>;
 
-export type JournalsParts = Omit<WriterParts, 'names' | 'outbox'> &
-  Pick<ChainParts, 'circle'> & { blobs: BlobStore };
+export type JournalsParts = Omit<WriterParts, 'cores' | 'outbox'> &
+  Pick<ChainParts, 'circle'> & {
+    blobs: BlobStore;
+    /** The version of the transcript to which runs are bridged. */
+    contract?: string;
+  };
 
 /** For a call that has changed nothing, and may be made again wherever the run is led. */
 export const notLedHere = (runId: string): FreeholdError =>
@@ -49,13 +54,18 @@ export class Journals {
     this.outbox = new Outbox(store);
     this.#findings = new Findings(store);
     this.inheritances = new Inheritances({ ...parts, keys: this.#keys, findings: this.#findings });
-    this.#parts = { ...parts, outbox: this.outbox, names: new BlobNames(store) };
+    this.#parts = { ...parts, outbox: this.outbox, cores: new OwnCores(store) };
     this.own = new OwnRuns(this.#parts, this.#keys);
   }
 
   /** The run must not exist. It does once the journal's `durable` resolves. */
   async create(runId: string, genesis: Genesis, onEntry: OnEntry): Promise<Journal> {
-    const { store, archive, blobs, custodian, circle, keyholder } = this.#parts;
+    const { archive, blobs, custodian, circle, keyholder } = this.#parts;
+    if (runId <= archive.tombstones.horizon)
+      throw new FreeholdError(
+        'RUN_EXPIRED',
+        `${runId} is older than runs that have expired, and may be one of them.`,
+      );
     const epoch = newEpochKeys(keyholder.generation);
     const keys = [epoch];
     const sealer = new Sealer(runId, keys, blobs);
@@ -75,16 +85,8 @@ export class Journals {
       save(openDossier(run));
       return EpochWriter.open(this.#parts, run, keys);
     });
-    writer.name(start);
     onEntry(first);
-    const chain = new Chain({
-      store,
-      copies: archive.copies,
-      header: manifest.header,
-      keys,
-      past: [],
-      circle,
-    });
+    const chain = new Chain({ ...this.#parts, header: manifest.header, keys, past: [] });
     return new Journal({
       assents: new Assents(manifest, circle),
       keys,
@@ -116,6 +118,17 @@ export class Journals {
     return this.#read(dossier, keyholder.unwrap(dossier.keyring), undefined, onEntry);
   }
 
+  /** A run's cores and keys as they are on this disk, whoever leads it. It opens nothing, and waits for no witness. */
+  async reach(dossier: Dossier): Promise<{ chain: Chain; keys: RunKeys; sealer: Sealer }> {
+    const { custodian, keyholder, blobs } = this.#parts;
+    const { header } = dossier.signed;
+    const own = custodian.leads(dossier) ? await this.#keys.forWriting(tenureIn(dossier).id) : undefined;
+    const keys = own ?? keyholder.unwrap(dossier.keyring);
+    const heads = own ? undefined : dossier.tracks.map(({ head }) => head);
+    const chain = new Chain({ ...this.#parts, header, keys, past: await custodian.past(dossier), heads });
+    return { chain, keys, sealer: new Sealer(header.runId, keys, blobs) };
+  }
+
   /** Why this node holds a run but does not advance it. Needs no open journal. */
   async haltOf(runId: string): Promise<Halt | undefined> {
     const dossier = await this.#parts.archive.get(runId);
@@ -133,6 +146,35 @@ export class Journals {
     for (const epoch of journal.keys) epoch.payloads = null;
     this.#keys.destroy(journal.runId, journal.keys);
     writer.rekeyed();
+  }
+
+  hasExpired(runId: string): Promise<boolean> {
+    return this.#parts.archive.hasExpired(runId);
+  }
+
+  /** False while blocks are on their way to the witnesses, which may not be able to do without them yet. */
+  async mayPrune(runId: string, hasWitnesses: boolean): Promise<boolean> {
+    const dossier = await this.#parts.archive.get(runId);
+    if (!dossier?.checkpoint || !hasWitnesses || !this.#parts.custodian.leads(dossier)) return true;
+    return (
+      !isFoundersAlone(dossier.checkpoint, this.#parts.circle.rosters) ||
+      !(await this.outbox.waiting.get(runId))
+    );
+  }
+
+  /** Follows the archive's pruning of a run in this node's own cores. */
+  async prune(dossier: Dossier): Promise<void> {
+    if (!dossier.checkpoint) return;
+    await this.#parts.custodian.past(dossier);
+    await this.#parts.cores.prune(checkpointIn(dossier.checkpoint), tenureIn(dossier).id.epoch);
+  }
+
+  /** For a run that has expired, and is closed. */
+  async forget(runId: string): Promise<void> {
+    this.#keys.delete(runId);
+    this.#findings.delete(runId);
+    this.outbox.forget(runId);
+    await this.#parts.cores.forget(runId);
   }
 
   close(): Promise<void> {
@@ -186,12 +228,12 @@ export class Journals {
     writer: EpochWriter | undefined,
     onEntry: OnEntry,
   ): Promise<Journal | undefined> {
-    const { store, archive, blobs, custodian, circle } = this.#parts;
+    const { blobs, custodian, contract } = this.#parts;
     const { header } = dossier.signed;
     const heads = writer ? undefined : dossier.tracks.map(({ head }) => head);
     const past = await custodian.past(dossier);
-    const chain = new Chain({ store, copies: archive.copies, header, keys, past, heads, circle });
-    const { audit, assents } = await chain.audit(onEntry);
+    const chain = new Chain({ ...this.#parts, header, keys, past, heads });
+    const { audit, assents } = await replay(chain, onEntry);
     if (!assents) return undefined;
 
     const found = writer && (await this.#findings.get(header.runId, past.length));
@@ -201,7 +243,7 @@ export class Journals {
       keys,
       sealer: new Sealer(header.runId, keys, blobs),
       chain,
-      composer: new Composer(audit.transcript, audit.position, engine),
+      composer: new Composer(audit.transcript, audit.position, engine, contract),
       vm: engine,
       halt: found?.halt ?? undefined,
       writer,

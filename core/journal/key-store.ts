@@ -40,6 +40,11 @@ export class KeyStore {
     this.#shredder.schedule();
   }
 
+  /** For an expired run, whose rows all leave the disk together. */
+  delete(runId: string): void {
+    this.#table.delete(runId);
+  }
+
   close(): Promise<void> {
     return this.#shredder.close();
   }

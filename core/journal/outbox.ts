@@ -40,6 +40,11 @@ export class Outbox extends EventEmitter<{
     this.waiting.delete(runId);
   }
 
+  forget(runId: string): void {
+    this.remove(runId);
+    this.#delivered.delete(runId);
+  }
+
   /** Whether this disk is known to have had that many blocks of the epoch. */
   async hasDelivered(runId: string, epoch: number, blocks: number): Promise<boolean> {
     const mark = await this.#delivered.get(runId);

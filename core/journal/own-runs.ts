@@ -1,13 +1,10 @@
 import { journalSigner, streamSigner } from '../keys/run-keys.ts';
 import { sameBytes } from '../protocol/bytes.ts';
-import { decode } from '../protocol/codec.ts';
 import { type Dossier, type Keyring, tenureIn, type Track, WARRANT } from '../protocol/dossier.ts';
-import { commit } from '../protocol/entry.ts';
 import type { EpochId } from '../protocol/epoch.ts';
 import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
 import type { Page } from '../protocol/page.ts';
 import type { ClosedEpoch } from './archive.ts';
-import { readBlocks } from './blocks.ts';
 import type { StoredCore } from './custody.ts';
 import type { WriterParts } from './epoch-writer.ts';
 import type { KeyStore } from './key-store.ts';
@@ -31,9 +28,12 @@ export class OwnRuns {
     return this.#parts.archive.ids(scan);
   }
 
-  /** `listener` is told when a core has grown on disk, and when keys have been destroyed. */
-  watch(listener: (runId: string, core: StoredCore) => void): void {
+  /** `listener` is told when a core has grown on disk, when keys have been destroyed, and of a checkpoint. */
+  watch(listener: (runId: string, core?: StoredCore) => void): void {
     this.#parts.outbox.on('stored', listener);
+    this.#parts.archive.on('change', (now, before) => {
+      if (now.checkpoint !== (before?.checkpoint ?? null)) listener(now.signed.header.runId);
+    });
   }
 
   /** Without tracks. Wrapping is slow, so it returns the keyring that the caller `has` while that is good. */
@@ -45,6 +45,10 @@ export class OwnRuns {
     if (!keys) return undefined;
     const isGood = has?.keys.epoch.epoch === id.epoch && has.keys.erased === (keys[0]?.payloads === null);
     return { ...dossier, tracks: [], keyring: isGood ? has : keyholder.wrap(keys, id, keyPair) };
+  }
+
+  hasExpired(runId: string): Promise<boolean> {
+    return this.#parts.archive.hasExpired(runId);
   }
 
   warrantFor(epoch: EpochId, signer: Uint8Array): Track['warrant'] {
@@ -61,23 +65,19 @@ export class OwnRuns {
     return this.#parts.archive.copies.page(head, start);
   }
 
-  /** Every core of the epoch. It reads the whole journal to find the streams. */
+  /** Every core of the epoch. */
   async coresOf(epoch: EpochId): Promise<StoredCore[]> {
     const { store } = this.#parts;
     const { structure, writer } = (await this.#keys.forWriting(epoch))?.at(-1) ?? {};
     if (!structure || !writer) return [];
-    const streams = new Set<string>();
     const measure = (own: OwnCore): Promise<StoredCore> =>
-      store.borrowCore({ signer: own.writer.publicKey }, structure, async (core) => {
-        const { length } = core;
-        for await (const block of readBlocks(core, 0, own.kind === 'journal' ? length : 0))
-          for (const { op } of decode(commit, block).entries)
-            if (op.type === 'stream.open') streams.add(op.name);
-        return storedCore(store, own, length);
-      });
+      store.borrowCore({ signer: own.writer.publicKey }, structure, ({ length }) =>
+        storedCore(store, own, length),
+      );
     const cores = [await measure({ kind: 'journal', writer: journalSigner(writer), structure })];
-    for (const name of streams)
-      cores.push(await measure({ kind: 'stream', writer: streamSigner(writer, name), structure }));
+    for (const { stream, ...core } of await this.#parts.cores.of(epoch.runId))
+      if (stream !== null && core.epoch === epoch.epoch)
+        cores.push(await measure({ kind: 'stream', writer: streamSigner(writer, stream), structure }));
     // A core shows a block before it is synced.
     await store.sync();
     return cores;

@@ -1,20 +1,14 @@
 import type Hypercore from 'hypercore';
 import { decode } from '../protocol/codec.ts';
-import { commit, envelopesOf, type Operation } from '../protocol/entry.ts';
+import { commit } from '../protocol/entry.ts';
 import { streamChunk } from '../protocol/envelope.ts';
 import { signHead } from '../protocol/head.ts';
 import { isPageFull, type Page, type RawBlock } from '../protocol/page.ts';
 import type { KeyPair } from '../protocol/signature.ts';
-import { blobsIn } from './blob-names.ts';
+import { blobsIn, blobsOf } from './blob-names.ts';
 import { decryptBlock, readBlocks } from './blocks.ts';
 import type { StoredCore } from './custody.ts';
 import type { Store } from './store.ts';
-
-/** A run's first entry names its bundle, so that no run starts before its code is held. */
-export function blobsOf(op: Operation): Uint8Array[] {
-  const code = op.type === 'run.start' ? op.manifest.body.code : undefined;
-  return [...blobsIn(envelopesOf(op)), ...(code?.type === 'bundle' ? [code.infohash] : [])];
-}
 
 const BLOBS_IN = {
   journal: (plain: Uint8Array) => decode(commit, plain).entries.flatMap(({ op }) => blobsOf(op)),

@@ -47,6 +47,11 @@ export class RunView {
   readonly timers = new RunTimers();
   /** The message that runs each inline step whose outcome is not yet recorded. */
   readonly owners = new Map<string, string>();
+  /** Every child, and those whose last checkpoints are not on record. */
+  readonly children = new Set<string>();
+  readonly openChildren = new Set<string>();
+  /** Set once a run that has ended is to wait for none of those. */
+  hasLetChildrenGo = false;
   startedAtMs: number | undefined;
   end: Entry<'run.end'> | undefined;
   updatedAtMs = 0;
@@ -134,6 +139,11 @@ export class RunView {
       case 'hook.dispose':
         update(this.hooks, op.id, { disposal: { ...entry, op } });
         break;
+      case 'child.spawn':
+        this.children.add(op.runId);
+        return void this.openChildren.add(op.runId);
+      case 'child.join':
+        return void this.openChildren.delete(op.runId);
       default:
         return this.streams.observe(op);
     }

@@ -15,6 +15,13 @@ import { WalSync } from './wal-sync.ts';
 
 type CoreId = { key: Uint8Array } | { signer: Uint8Array };
 
+/** Forces the last level to be rewritten too, and every file of large values. */
+const FULL_COMPACTION = {
+  bottommostLevelCompaction: 2,
+  blobGarbageCollectionPolicy: 1,
+  blobGarbageCollectionAgeCutoff: 1,
+};
+
 /** The node's Corestore and tables, and the one way to make a write to them durable. */
 export class Store implements Disk {
   readonly tables: Tables;
@@ -78,9 +85,9 @@ export class Store implements Disk {
     }
   }
 
-  /** Opens a session on a core, creating the core if `signer` is given. The caller closes it. */
-  async openCore(id: CoreId, structureKey: Uint8Array): Promise<Hypercore> {
-    const encryption = { key: structureKey };
+  /** Opens a session on a core, creating the core if `signer` is given. Without a key it is public. The caller closes it. */
+  async openCore(id: CoreId, structureKey: Uint8Array | null): Promise<Hypercore> {
+    const encryption = structureKey ? { key: structureKey } : undefined;
     // Corestore would store a secret key in the clear, so it is given one only for each append.
     const core = this.#corestore.get(
       'key' in id
@@ -105,6 +112,26 @@ export class Store implements Disk {
   async append(core: Hypercore, blocks: Uint8Array[], keyPair: KeyPair): Promise<void> {
     await this.#durably(() => core.append(blocks, { keyPair }));
     this.#blocks.inc(blocks.length);
+  }
+
+  /** Clears a core's first blocks and keeps its tree, or without `length` deletes it. Earlier table writes survive if this does. */
+  async clearCore(signer: Uint8Array, length?: number): Promise<void> {
+    await this.tables.written();
+    this.tables.assertOpen();
+    this.#health.assertIntact();
+    const core = this.#corestore.get({ key: coreKeyOf(signer) });
+    try {
+      await (length === undefined ? core.purge() : core.clear(0, length));
+    } finally {
+      await core.close();
+    }
+  }
+
+  /** RocksDB frees nothing until it rewrites the files that hold it. This rewrites them all. */
+  async compact(): Promise<void> {
+    await this.retireLog();
+    const { rocks, db } = this.#corestore.storage;
+    for (const family of [rocks, db]) await family.compactRange(null, null, FULL_COMPACTION);
   }
 
   /** Makes the table writes queued so far durable. */

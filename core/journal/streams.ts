@@ -1,7 +1,6 @@
 import { KeyedLock } from '../node/keyed-lock.ts';
-import { decode, encode } from '../protocol/codec.ts';
+import { decode } from '../protocol/codec.ts';
 import { MAX_INLINE_CHUNK_BYTES, streamChunk } from '../protocol/envelope.ts';
-import { blobsIn } from './blob-names.ts';
 import type { Journal } from './journal.ts';
 import type { Segment, StreamRecords } from './stream-records.ts';
 
@@ -36,11 +35,9 @@ export class Streams {
     return this.#whileOpen(name, async () => {
       const envelopes = [];
       for (const chunk of chunks) envelopes.push(await journal.sealer.seal(chunk, MAX_INLINE_CHUNK_BYTES));
-      journal.writer.nameBlobs(blobsIn(envelopes));
       // Chunks rest on the entry that names their core, and on whatever their writer saw.
       await journal.durable();
-      const blocks = envelopes.map((sealed) => encode(streamChunk, sealed));
-      const { length } = await journal.writer.appendChunks(name, blocks);
+      const { length } = await journal.writer.appendChunks(name, envelopes);
       await journal.durable();
       this.#durable.set(name, length);
     });

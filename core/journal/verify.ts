@@ -1,5 +1,5 @@
-import { stepDisplayName } from '@workflow/utils/parse-name';
 import { open } from 'node:fs/promises';
+import { stepDisplayName } from '@workflow/utils/parse-name';
 import { infohashOf } from '../blobs/infohash.ts';
 import type { RunKeys } from '../keys/run-keys.ts';
 import { FreeholdError } from '../node/errors.ts';
@@ -9,19 +9,27 @@ import { type Signed, signedIn } from '../protocol/acts/signers.ts';
 import { Audit } from '../protocol/audit.ts';
 import { isOfCircle } from '../protocol/basis.ts';
 import { NO_BYTES, sameBytes, toHex } from '../protocol/bytes.ts';
+import {
+  checkpointIn,
+  type FinalCheckpoint,
+  hashCheckpoint,
+  positionOf,
+  verifyCheckpoint,
+} from '../protocol/checkpoint/certificate.ts';
 import { decode } from '../protocol/codec.ts';
 import { commit, type Entry, envelopesOf, type Operation } from '../protocol/entry.ts';
 import { type Envelope, streamChunk } from '../protocol/envelope.ts';
-import { type SignedHead, verifyHead } from '../protocol/head.ts';
 import { type EpochId, sameEpoch, type Succession, tenureOf, verifyHandover } from '../protocol/epoch.ts';
-import { type CertifiedRoster, circleOf, type Roster, verifyRosters } from '../protocol/roster.ts';
-import { headOf } from '../protocol/seal-rule.ts';
-import { type Cut, EMPTY_CUT, sameCut, TreeHasher } from '../protocol/tree.ts';
+import { type SignedHead, verifyHead } from '../protocol/head.ts';
 import { hashManifest, type Header, verifyHeader } from '../protocol/manifest.ts';
 import { ProtocolError } from '../protocol/protocol-error.ts';
+import { type CertifiedRoster, circleOf, type Roster, verifyRosters } from '../protocol/roster.ts';
+import { headOf } from '../protocol/seal-rule.ts';
 import type { RunStatus } from '../protocol/transcript.ts';
+import { type Cut, EMPTY_CUT, sameCut, TreeHasher } from '../protocol/tree.ts';
 import { decryptBlock } from './blocks.ts';
 import type { CoreRef } from './chain.ts';
+import { assertPart, openParts, readPart, verifyEnclosed } from './checkpoint-parts.ts';
 import { ExportReader, refuse } from './export-reader.ts';
 import { unseal } from './sealer.ts';
 import { type Segment, StreamRecords } from './stream-records.ts';
@@ -51,6 +59,10 @@ export interface Verified {
   participants: string[];
   /** Each approval, step of another party, cancellation and amendment, with who signed for it. */
   assents: (Signed & { entry: number })[];
+  /** Set if the first entries are there as a checkpoint has them. Those rest on its cosigners, and not on a signed journal. */
+  checkpoint: { position: number; hash: string; cosigners: string[] } | null;
+  /** Each child, with the last checkpoint of it to which the transcript commits. */
+  children: { runId: string; checkpoint: string | null }[];
   entries: number;
   commitments: number;
   blobs: number;
@@ -67,12 +79,12 @@ export async function verifyExport(path: string, signer?: Uint8Array): Promise<V
   const reader = new ExportReader(file, (await file.stat()).size);
   try {
     await reader.preamble();
-    const { signed, successions } = await reader.next('run', "the manifest's header");
+    const { signed, successions, base } = await reader.next('run', "the manifest's header");
     verifyHeader(signed);
     if (signer && !sameBytes(signer, signed.header.executor)) {
       throw refuse(`It is signed by ${toHex(signed.header.executor)}, not by the expected key.`);
     }
-    const verified = await new Verifier(reader, signed.header).verify(successions);
+    const verified = await new Verifier(reader, signed.header, base).verify(successions);
     reader.end();
     return verified;
   } catch (thrown) {
@@ -93,7 +105,9 @@ class Verifier {
   readonly #reader: ExportReader;
   readonly #header: Header;
   readonly #keys: RunKeys = [];
-  readonly #audit = new Audit();
+  readonly #base: FinalCheckpoint | null;
+  readonly #children = new Map<string, string | null>();
+  #audit = new Audit();
   readonly #streams = new StreamRecords();
   readonly #signed: Verified['assents'] = [];
   readonly #stepNames = new Map<string, string>();
@@ -102,7 +116,8 @@ class Verifier {
   #blobs = 0;
   #output: Uint8Array | undefined;
 
-  constructor(reader: ExportReader, header: Header) {
+  constructor(reader: ExportReader, header: Header, base: FinalCheckpoint | null) {
+    this.#base = base;
     this.#reader = reader;
     this.#header = header;
   }
@@ -116,6 +131,11 @@ class Verifier {
     // Whoever signed the header could otherwise claim any party's name, under rosters of its own making.
     if (latest && !rosters.some(({ roster }) => isOfCircle(this.#header, roster)))
       throw refuse('The run was not started by an executor of this circle, for the party that it names.');
+    const base = this.#base;
+    const cosigners = base && verifyCheckpoint(base, this.#header, rosters).members;
+    if (base) verifyEnclosed(base);
+    if (base && checkpointIn(base).epoch.epoch > successionCount)
+      throw refuse('Its checkpoint is of a later epoch.');
     const successions: Verified['successions'] = [];
     for (let last: Succession | undefined; ;) {
       const { id } = tenureOf(this.#header, last);
@@ -153,6 +173,14 @@ class Verifier {
       party: this.#header.party,
       participants: (this.#assents?.charter ?? this.#header).participants,
       assents: this.#signed,
+      checkpoint: base && {
+        position: positionOf(base),
+        hash: toHex(hashCheckpoint(checkpointIn(base))),
+        cosigners: base.cosigned.signatures.map(
+          ({ signer }) => cosigners?.find(({ key }) => sameBytes(key, signer))?.name ?? toHex(signer),
+        ),
+      },
+      children: Array.from(this.#children, ([runId, checkpoint]) => ({ runId, checkpoint })),
       entries: position,
       commitments,
       blobs: this.#blobs,
@@ -173,9 +201,38 @@ class Verifier {
       `the head and keys of ${name}`,
     );
     this.#keys.push({ structure: structureKey, payloads: payloadKey, writer: null, generation: 0 });
-    if (head) await this.#verifyCore(name, id, head, (block) => this.#verifyCommit(block));
-    else if (id.epoch === 0) throw refuse('A run begins with a block.');
+    if (this.#isBelowBase(id)) {
+      if (head) verifyHead(id.coreKey, head);
+      return head ?? EMPTY_CUT;
+    }
+    const isAtBase = this.#base && checkpointIn(this.#base).epoch.epoch === id.epoch;
+    const tree = isAtBase ? await this.#verifyBase(this.#base, id) : new TreeHasher();
+    if (head) await this.#verifyCore(name, id, head, (block) => this.#verifyCommit(block), tree);
+    else if (id.epoch === 0 || tree.length > 0) throw refuse('A run begins with a block.');
     return head ?? EMPTY_CUT;
+  }
+
+  #isBelowBase({ epoch }: EpochId): boolean {
+    return this.#base !== null && epoch < checkpointIn(this.#base).epoch.epoch;
+  }
+
+  /** Returns the journal's tree as it stood there. */
+  async #verifyBase(base: FinalCheckpoint, id: EpochId): Promise<TreeHasher> {
+    const checkpoint = checkpointIn(base);
+    if (!sameEpoch(checkpoint.epoch, id)) throw refuse('The checkpoint is of another epoch.');
+    const partOf = async (name: 'snapshot' | 'capsule'): Promise<Uint8Array> =>
+      readPart(base, name, {
+        get: async () =>
+          assertPart((await this.#reader.next('blob', `the ${name}`)).content, checkpoint[name]),
+      });
+    const bytes = { snapshot: await partOf('snapshot'), capsule: await partOf('capsule') };
+    const { snapshot, entries } = openParts(checkpoint, bytes, this.#keys);
+    for (const [position, entry] of entries.entries()) {
+      this.#follow(entry.op, position);
+      await this.#verifyEntry(entry);
+    }
+    this.#audit = Audit.resume(snapshot.state, snapshot.position);
+    return TreeHasher.from(checkpoint.head?.length ?? 0, checkpoint.roots);
   }
 
   async #verifySuccession(
@@ -190,8 +247,7 @@ class Verifier {
     if (!sameEpoch(succession.closes, closes)) throw refuse('It closes another epoch.');
     if (!sameCut(headOf(succession.heads, closes.coreKey) ?? EMPTY_CUT, end))
       throw refuse('It closes the epoch at another head.');
-    const { op } = this.#audit.openEpoch(succession);
-    this.#follow(op);
+    if (!this.#isBelowBase(closes)) this.#follow(this.#audit.openEpoch(succession).op);
     return { succession, under };
   }
 
@@ -200,10 +256,10 @@ class Verifier {
     { epoch, coreKey }: CoreRef,
     head: SignedHead,
     verifyBlock: (block: Uint8Array) => Promise<unknown>,
+    tree = new TreeHasher(),
   ): Promise<void> {
     verifyHead(coreKey, head);
     const { start } = this.#reader.place;
-    const tree = new TreeHasher();
     while (tree.length < head.length) {
       const index = tree.length;
       const { raw } = await this.#reader.next('block', `block ${index} of ${name}`);
@@ -225,7 +281,7 @@ class Verifier {
     for (const entry of decoded.entries) await this.#verifyEntry(entry);
   }
 
-  #follow(op: Operation): void {
+  #follow(op: Operation, position = this.#audit.position): void {
     if (op.type === 'run.start') {
       if (!sameBytes(hashManifest(op.manifest.header), hashManifest(this.#header))) {
         throw refuse("The journal's manifest is not the one that the file begins with.");
@@ -236,7 +292,9 @@ class Verifier {
     this.#streams.observe(op);
     if (op.type === 'step.call') this.#stepNames.set(op.id, stepDisplayName(op.name));
     const signed = signedIn(op, this.#rosters, (id) => this.#stepNames.get(id) ?? '');
-    if (signed) this.#signed.push({ ...signed, entry: this.#audit.position });
+    if (signed) this.#signed.push({ ...signed, entry: position });
+    if (op.type === 'child.spawn') this.#children.set(op.runId, null);
+    if (op.type === 'child.join') this.#children.set(op.runId, toHex(op.checkpointHash));
   }
 
   async #verifyEntry({ op }: Entry): Promise<void> {

@@ -86,6 +86,8 @@ export const ERRORS = {
   NOT_LEADER: failure(503),
   NO_STANDBY: failure(503),
   RUN_HALTED: failure(409),
+  CHECKPOINT_REFUSED: failure(409),
+  REPLICA_ARCHIVAL: failure(409),
   NOT_A_MEMBER: failure(403),
   INVITE_INVALID: misuse(400),
   ENROLMENT_DEFERRED: failure(503),

@@ -96,6 +96,11 @@ export class Audit {
     if (op.seq !== this.transcript.current.seq || !sameBytes(op.stateHash, this.transcript.hash())) {
       throw new ProtocolError('TRANSCRIPT_DIVERGED', 'The commitment does not match the entries before it.');
     }
+    if (op.bridge) {
+      if (!sameBytes(op.bridge.stateHash, this.transcript.hash(op.bridge.contract)))
+        throw new ProtocolError('TRANSCRIPT_DIVERGED', 'The bridge does not lead to the same state.');
+      this.transcript.bridge(op.bridge.contract);
+    }
     for (const intent of op.intents) this.#declared.set(intent.id, intent);
     this.commitments++;
   }

@@ -5,6 +5,7 @@ import type { Intent } from './intent.ts';
 import type { Vm } from './manifest.ts';
 import { ProtocolError } from './protocol-error.ts';
 import { Transcript } from './transcript.ts';
+import { isLaterContract } from './world-contract.ts';
 
 /** The most operations in one `add`. Each may bring a commitment, and together they fit one commit. */
 export const MAX_ATOMIC_OPERATIONS = MAX_COMMIT_ENTRIES / 2;
@@ -13,13 +14,16 @@ export const MAX_ATOMIC_OPERATIONS = MAX_COMMIT_ENTRIES / 2;
 export class Composer {
   readonly transcript: Transcript;
   readonly #vm: Vm;
+  readonly #contract: string;
   #position: number;
   #commits: Commit[] = [];
   /** Still open to more intents, since nothing that could cause a new call has been folded after it. */
   #commitment: Op<'transcript.commit'> | undefined;
 
-  constructor(transcript: Transcript, position: number, vm: Vm) {
+  /** A run on an earlier contract than `contract` is bridged to it at its next call. */
+  constructor(transcript: Transcript, position: number, vm: Vm, contract = transcript.current.contract) {
     this.transcript = transcript;
+    this.#contract = contract;
     this.#position = position;
     this.#vm = vm;
   }
@@ -43,6 +47,7 @@ export class Composer {
     }
     const entry: Entry = { at: tick(this.transcript.current.clock, wallMs), op };
     const intent = intentOf(op);
+    if (intent && isLaterContract(this.#contract, this.transcript.current.contract)) this.#bridge(entry);
     const commit = this.#commitWithRoomFor(2);
     const commitment = intent && this.#commitmentFor(intent);
     this.transcript.apply(entry);
@@ -59,7 +64,7 @@ export class Composer {
 
   /** Makes sure that the next `count` operations share a commit. */
   reserve(count: number): void {
-    this.#commitWithRoomFor(2 * count);
+    this.#commitWithRoomFor(2 * count + Number(this.#contract !== this.transcript.current.contract));
   }
 
   /** Hands over everything added since the last call. */
@@ -75,7 +80,18 @@ export class Composer {
 
   /** The open commitment or a new one. Calls of two kinds may share an id, which one set of intents cannot hold. */
   #commitmentFor({ id }: Intent): Op<'transcript.commit'> {
-    if (this.#commitment?.intents.every((declared) => declared.id !== id)) return this.#commitment;
+    const open = this.#commitment;
+    return open?.intents.every((declared) => declared.id !== id) ? open : this.#newCommitment();
+  }
+
+  /** A commitment of its own, which stands even if the call that brought it is refused. */
+  #bridge({ at }: Entry): void {
+    const bridge = { contract: this.#contract, stateHash: this.transcript.hash(this.#contract) };
+    this.#push(this.#commitWithRoomFor(3), { at, op: { ...this.#newCommitment(), bridge } });
+    this.transcript.bridge(bridge.contract);
+  }
+
+  #newCommitment(): Op<'transcript.commit'> {
     const { seq } = this.transcript.current;
     return {
       type: 'transcript.commit',

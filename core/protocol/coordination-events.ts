@@ -2,13 +2,14 @@
 import { optionalAct } from './acts/act.ts';
 import { petition } from './acts/petition.ts';
 import { basis } from './basis.ts';
-import { type Infer, list, set, struct, union, versioned } from './codec.ts';
+import { batch, checkpointCertificate } from './checkpoint/certificate.ts';
+import { type Infer, list, optional, set, struct, union, versioned } from './codec.ts';
 import { attestations } from './custody/attestation.ts';
 import { signedContract } from './custody/contract.ts';
 import { enrolment } from './enrolment.ts';
 import { epochId, lastSuccession, MAX_STREAMS_PER_EPOCH, succession } from './epoch.ts';
 import { hash32 } from './hash.ts';
-import { signedHeader } from './manifest.ts';
+import { runId, signedHeader } from './manifest.ts';
 import { signedMotion } from './motion.ts';
 import { MAX_WITNESSES, rosterChain } from './roster.ts';
 import { seal } from './seal-rule.ts';
@@ -25,6 +26,11 @@ const acknowledgment = struct({ epoch: epochId, witnessSet: hash32, cut: coreCut
 export type Acknowledgment = Infer<typeof acknowledgment>;
 /** Signed by a witness that has these blocks, their blobs and their keys on its disk. */
 export const ACKNOWLEDGMENT = statement('acknowledgment', acknowledgment);
+
+export const MAX_EXPIRIES_PER_EVENT = 1024;
+export const expiry = struct({ witnessSet: hash32, runIds: list(runId, MAX_EXPIRIES_PER_EVENT) });
+/** Signed by a witness that has deleted these runs, and will never take them again. */
+export const EXPIRED = statement('expired', expiry);
 
 export const signedSeal = struct({ seal, signer: publicKey, signature });
 export type SignedSeal = Infer<typeof signedSeal>;
@@ -43,6 +49,8 @@ export const coordinationEvent = union('coordination event', {
     examiners: endorsements,
     basis,
     seals: set(signedSeal, MAX_WITNESSES, ({ signer }) => signer),
+    /** Stands in for final certificates on blocks that it has let the successor prune. */
+    floor: optional(checkpointCertificate),
     /** For every sealed or finally certified history other than the one chosen. */
     relations: list(
       struct({ coreKey: hash32, other: cut, proof: relation }),
@@ -58,6 +66,9 @@ export const coordinationEvent = union('coordination event', {
   breach: { contract: signedContract, attestations },
   motion: { signed: signedMotion },
   petition: { petition },
+  checkpoints: { batch, signatures: endorsements },
+  /** Has the reducer forget what it knows of these runs. */
+  expiry: { expiry, signatures: endorsements },
 });
 export type CoordinationEvent = Infer<typeof coordinationEvent>;
 export type EventOf<T extends CoordinationEvent['type']> = Extract<CoordinationEvent, { type: T }>;

@@ -6,6 +6,12 @@ import { runRefOf } from './acts/petition.ts';
 import { basis, type Basis, isBasisFor, isOfCircle, mayBeAdopted } from './basis.ts';
 import { sameBytes } from './bytes.ts';
 import { type Charter, charterOf } from './charter.ts';
+import {
+  type Checkpoint,
+  checkpointIn,
+  finalCheckpoint,
+  type FinalCheckpoint,
+} from './checkpoint/certificate.ts';
 import { bool, bytes, type Infer, optional, set, sorted, struct, uint, versioned } from './codec.ts';
 import {
   epochId,
@@ -80,6 +86,10 @@ export const dossier = versioned(
     sealed: optional(basis),
     /** Set by a new witness that found the others in conflict. It gives no vote until it knows which side to back. */
     abstains: bool,
+    /** The latest whose parts this holder has, with the history up to it. */
+    checkpoint: optional(finalCheckpoint),
+    /** Whether this holder has given up blocks for a checkpoint, and so reads the run from its latest. */
+    isPruned: bool,
   }),
 );
 export type Dossier = Infer<typeof dossier>;
@@ -98,7 +108,7 @@ export const journalHeadIn = ({ tracks }: Dossier): SignedHead | undefined =>
 
 export function openDossier({ signed, last, keyring: keys, amended }: Credentials): Dossier {
   const blank = { tracks: [], ending: null, timerNote: null, sealed: null, abstains: false };
-  return { signed, last, keyring: keys, amended, ...blank };
+  return { signed, last, keyring: keys, amended, ...blank, checkpoint: null, isPruned: false };
 }
 
 /** The timer that the run's executor must serve next. */
@@ -129,7 +139,8 @@ export function admit(known: Dossier | undefined, shown: Credentials, rosters: C
   // The old keys and timer stay until the successor's come, since it may die before it sends any.
   const old = held && sameBytes(held.manifestHash, id.manifestHash) ? known : undefined;
   const opened = openDossier({ ...shown, keyring: old?.keyring ?? null, amended: old?.amended ?? null });
-  const keyed = withKeyring({ ...opened, timerNote: old?.timerNote ?? null }, shown, rosters);
+  const { timerNote: note, checkpoint, isPruned } = old ?? opened;
+  const keyed = withKeyring({ ...opened, timerNote: note, checkpoint, isPruned }, shown, rosters);
   return withAmended(keyed, shown.amended, rosters);
 }
 
@@ -208,6 +219,19 @@ export function acknowledge(known: Dossier, offered: Track, lineage: Lineage): V
   return { store: { ...known, tracks: sorted([...others, offered], ({ head }) => head.signer) } };
 }
 
+/**
+ * A final checkpoint is on the history that every closure keeps. So even a sealed witness moves up to it, from behind
+ * it or from a rival branch, and no seal need name a head that has been pruned. `lineage` is that of its head.
+ */
+export function withCheckpoint(known: Dossier, final: FinalCheckpoint, lineage: Lineage): Dossier {
+  const { epoch, head } = checkpointIn(final);
+  if (!head || lineage === 'precedes' || !sameEpoch(epoch, tenureIn(known).id))
+    return { ...known, checkpoint: final };
+  const streams = known.tracks.filter(({ warrant }) => warrant !== null);
+  const tracks = sorted([...streams, { head, warrant: null }], (each) => each.head.signer);
+  return { ...known, checkpoint: final, tracks };
+}
+
 /** Takes the executor's word that the run has ended, once the blocks that say so are here. */
 export function withEnding(known: Dossier, shown: Ending | null): Dossier {
   if (!shown || known.ending || shown.length > (journalHeadIn(known)?.length ?? 0)) return known;
@@ -241,3 +265,9 @@ export function sealOn(known: Dossier, grounds: Basis, roster: Roster): Dossier 
 /** For the first event in which a circle's reducer meets a run that it adopted. */
 export const adoptionIn = ({ last }: Credentials): Credentials['last'] =>
   last?.succession.basis === 'adoption' ? last : null;
+
+/** The checkpoint of the run's end, once this holder has that. */
+export function lastCheckpointOf(of: Dossier | undefined): Checkpoint | undefined {
+  const checkpoint = of?.checkpoint && checkpointIn(of.checkpoint);
+  return checkpoint?.isEnd ? checkpoint : undefined;
+}

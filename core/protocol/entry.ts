@@ -7,7 +7,7 @@ import { hash32 } from './hash.ts';
 import { hlc } from './hlc.ts';
 import { correlationId as id, type Intent, intents, NO_ARGUMENTS } from './intent.ts';
 import { ackLevel, functionName, manifest, runId, vm } from './manifest.ts';
-import { endorsements, publicKey } from './signature.ts';
+import { publicKey } from './signature.ts';
 
 export const MAX_STREAM_NAME_BYTES = 1024;
 export const MAX_COMMIT_ENTRIES = 512;
@@ -28,27 +28,8 @@ const outcome = union('outcome', {
 });
 export type Outcome = Infer<typeof outcome>;
 
-/** Licenses pruning below `position`. Cosigners sign `body`. */
-const checkpointCertificate = struct({
-  body: struct({
-    runId,
-    epoch: uint,
-    coreKey: hash32,
-    ...coreCut,
-    position: uint,
-    contract: text(64),
-    config: hash32,
-    snapshot: hash32,
-    capsule: hash32,
-    capsuleVersion: uint,
-    stateHash: hash32,
-    intents,
-  }),
-  signatures: endorsements,
-});
-
 /** An `act` is the assent of another party, without which the entry would not stand. See acts/assents.ts. */
-const operation = union('entry type', {
+export const operation = union('entry type', {
   // The SDK's events. Each takes one slot of the run's event log.
   'run.start': {
     manifest,
@@ -115,15 +96,15 @@ const operation = union('entry type', {
     basis: basisKind,
   },
 
-  // Statements about the transcript, which the fold therefore skips.
+  // A statement about the transcript, which the fold therefore skips.
   'transcript.commit': {
     seq: uint,
     stateHash: hash32,
     intents,
     vm,
+    /** The same state under a later contract, which the run follows from here on. */
     bridge: optional(struct({ contract: text(64), stateHash: hash32 })),
   },
-  checkpoint: { certificate: checkpointCertificate },
 });
 
 export type Operation = Infer<typeof operation>;

@@ -2,6 +2,7 @@
 // journal dictates which record comes next, so a run has one export for each set of heads and keys.
 // Checksums only locate damage. What defeats a forger is that every record hangs from a signature.
 import { joinBytes, toUtf8 } from './bytes.ts';
+import { finalCheckpoint } from './checkpoint/certificate.ts';
 import { bytes, encode, fixed, type Infer, optional, uint, uint32, uint64, union } from './codec.ts';
 import { MAX_PAYLOAD_BYTES, TAG_BYTES } from './envelope.ts';
 import { certifiedSuccession } from './epoch.ts';
@@ -17,7 +18,8 @@ export const CHECKSUM_BYTES = 32;
 export const MAX_RECORD_BYTES = MAX_PAYLOAD_BYTES + 1024;
 
 export const exportRecord = union('export record', {
-  run: { signed: signedHeader, successions: uint },
+  /** With a `base`, the file has that checkpoint in place of the blocks below it. */
+  run: { signed: signedHeader, successions: uint, base: optional(finalCheckpoint) },
   epoch: { head: optional(signedHead), structureKey: fixed(32), payloadKey: optional(fixed(32)) },
   stream: { head: optional(signedHead) },
   block: { raw: bytes(MAX_PAYLOAD_BYTES) },

@@ -90,6 +90,19 @@ export const DOMAINS = [
   'subject key',
   'erasure',
   'destroyed',
+  'checkpoint',
+  'checkpoint config',
+  'checkpoint key',
+  'checkpoint nonce',
+  'cosignature',
+  'vouched batch',
+  'final batch',
+  'next intent',
+  'summary',
+  'summary salt',
+  'expired',
+  'child run',
+  'publication claim',
 ] as const;
 
 export type Domain = (typeof DOMAINS)[number];

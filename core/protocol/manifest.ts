@@ -12,7 +12,7 @@ import {
   union,
   versioned,
 } from './codec.ts';
-import { CONTRACT, digest, hash32 } from './hash.ts';
+import { digest, hash32 } from './hash.ts';
 import { ProtocolError } from './protocol-error.ts';
 import { MAX_MEMBERS, partyName } from './roster.ts';
 import {
@@ -25,6 +25,7 @@ import {
   signature,
   statement,
 } from './signature.ts';
+import { worldContract } from './world-contract.ts';
 
 export const runId = text(64);
 /** The SDK's name for a workflow or a step, which includes the path of its module. */
@@ -56,6 +57,7 @@ const policy = struct({
   availability,
   liveness: struct({ graceMs: uint, windowMs: uint, cooldownMs: uint }),
   readiness: oneOf('readiness rule', ['declaration', 'challenge']),
+  /** Who signs its checkpoints. Empty stands for the participants' executors. */
   checkpoint: struct({ cosigners: publicKeys, quorum: uint }),
   /** Who may cancel the run, beside the executors of the party that started it. */
   cancellers: publicKeys,
@@ -171,10 +173,5 @@ export function verifyManifest(value: Manifest): void {
   if (!sameBytes(hashBody(value.body), value.header.bodyHash)) {
     throw new ProtocolError('MANIFEST_INVALID', "The manifest's body is not the one that its header names.");
   }
-  if (value.body.contract !== CONTRACT) {
-    throw new ProtocolError(
-      'FORMAT_UNSUPPORTED',
-      `This run follows the contract ${JSON.stringify(value.body.contract)}, and this release knows ${CONTRACT}.`,
-    );
-  }
+  worldContract(value.body.contract);
 }

@@ -2,8 +2,14 @@
 import { isBasisFor, isOfCircle, kindOf, mayBeAdopted } from './basis.ts';
 import { sameBytes, toHex } from './bytes.ts';
 import { type Charter, charterOf, isEligible } from './charter.ts';
+import {
+  type Checkpoint,
+  checkpointIn,
+  isFoundersAlone,
+  verifyCheckpoint,
+} from './checkpoint/certificate.ts';
 import { type Infer, optional, set, sorted, struct, versioned } from './codec.ts';
-import { ACKNOWLEDGMENT, coreCut, type EventOf } from './coordination-events.ts';
+import { ACKNOWLEDGMENT, coreCut, type CoreCut, type EventOf, EXPIRED } from './coordination-events.ts';
 import { type Breach, verifiedRuling } from './custody/attestation.ts';
 import { readContract } from './custody/contract.ts';
 import {
@@ -52,6 +58,8 @@ interface Case {
   charter: Charter;
   tenure: Tenure;
   roster: Roster;
+  /** Every roster up to that one. */
+  rosters: { roster: Roster }[];
 }
 
 /** A closure must pass every one. The name of the first that it fails is the reason for its refusal. */
@@ -66,8 +74,8 @@ const GATES = {
   },
 
   /** I3 for `finalized`. */
-  'final certificates': ({ closure, before }) =>
-    before.certified.every((certified) => {
+  'final certificates': ({ closure, ...at }) =>
+    cutsToKeep(closure, at).every((certified) => {
       const end = headOf(closure.succession.heads, certified.coreKey) ?? EMPTY_CUT;
       return sameCut(certified, end) || provenIn(closure)(certified.coreKey, certified, end) === null;
     }),
@@ -112,7 +120,7 @@ export function reduceClosure(
   known: Standing | undefined,
   closure: EventOf<'closure'>,
   roster: Roster,
-  amended?: Terms,
+  { amended, rosters = [{ roster }] }: { amended?: Terms | undefined; rosters?: { roster: Roster }[] } = {},
 ): Verdict {
   const before = standingOf(known, closure, roster);
   if (!before) return { refused: 'header' };
@@ -123,6 +131,7 @@ export function reduceClosure(
     charter: charterOf(header, amended),
     tenure: tenureOf(header, before.last),
     roster,
+    rosters,
   };
   for (const [gate, passes] of Object.entries(GATES)) {
     if (!holds(() => passes(at))) return { refused: gate as keyof typeof GATES };
@@ -166,6 +175,11 @@ export function reduceBreach(roster: Roster, event: EventOf<'breach'>, position:
   });
 }
 
+export function isExpiryAccepted({ expiry, signatures }: EventOf<'expiry'>, roster: Roster): boolean {
+  const isCurrent = sameBytes(expiry.witnessSet, witnessSetOf(roster));
+  return isCurrent && isEndorsed(EXPIRED, expiry, signatures, keysOf(roster, 'witness'));
+}
+
 /** The first event that is accepted for a run binds its id to a header. */
 function standingOf(
   known: Standing | undefined,
@@ -181,6 +195,21 @@ function standingOf(
     return isOfRun && mayBeAdopted(signed.header, roster) && isAdoptionBy(roster, adoption);
   });
   return isAuthentic ? { signed, last: adoption?.succession ?? null, certified: [] } : undefined;
+}
+
+/** Witnesses have vouched that a checkpoint is on the certified history, so to keep it is to keep all below it. */
+function cutsToKeep({ floor }: EventOf<'closure'>, { before, rosters }: Omit<Case, 'closure'>): CoreCut[] {
+  if (!floor) return before.certified;
+  verifyCheckpoint(floor, before.signed.header, rosters);
+  return isFoundersAlone(floor, rosters) ? before.certified : raisedTo(checkpointIn(floor), before.certified);
+}
+
+export function raisedTo({ epoch: { coreKey }, head }: Checkpoint, cuts: CoreCut[]): CoreCut[] {
+  return cuts.map((cut) =>
+    head && sameBytes(cut.coreKey, coreKey) && cut.length < head.length
+      ? { coreKey, length: head.length, treeHash: head.treeHash }
+      : cut,
+  );
 }
 
 /** The reducer fetches nothing, so a relation that the closure does not prove fails it. */

@@ -198,6 +198,24 @@ export function authorityOf(current: Roster): Uint8Array[] {
   return witnesses.length > 0 ? witnesses : [current.founder];
 }
 
+/** The last roster with this witness set, provided that each of a run's participants had come by then. */
+export function rosterSpeakingFor(
+  { participants }: { participants: string[] },
+  witnessSet: Uint8Array,
+  rosters: { roster: Roster }[],
+): Roster | undefined {
+  const under = rosters.findLast(({ roster: each }) => sameBytes(witnessSetOf(each), witnessSet))?.roster;
+  return under && participants.every((party) => partiesOf(under, true).includes(party)) ? under : undefined;
+}
+
+/** For a file that names its circle only by these. Returns the last. */
+export function verifyChain(chain: CertifiedRoster[]): Roster {
+  const last = chain.at(-1)?.roster;
+  if (!last) throw new ProtocolError('CERTIFICATE_INVALID', 'There is no roster.');
+  verifyRosters(circleOf(last.founder), chain);
+  return last;
+}
+
 /** Checks the rosters from `trusted` onwards. Those of a circle that adopted another's runs go on from that one's. */
 export function verifyRosters(circle: Uint8Array, chain: CertifiedRoster[], trusted = 0): void {
   const isOurs = ({ founder }: Roster): boolean => sameBytes(circleOf(founder), circle);

@@ -13,17 +13,19 @@ import {
   versioned,
 } from './codec.ts';
 import { type Entry, entry as entryCodec, MAX_OPEN, type Op, type Operation, streamName } from './entry.ts';
-import { CONTRACT, digest, hash32 } from './hash.ts';
+import { digest, hash32 } from './hash.ts';
 import { hlc, isAfter } from './hlc.ts';
 import { correlationId as id } from './intent.ts';
 import { hashManifest, runId, verifyManifest } from './manifest.ts';
 import { ProtocolError } from './protocol-error.ts';
+import { isLaterContract, worldContract } from './world-contract.ts';
 
 const openStep = struct({ id, attempt: uint, running: bool });
 const openSleep = struct({ id, wakeAtMs: uint });
 const openHook = struct({ id, tokenHash: hash32 });
 const openChild = struct({ id: runId, genesisKey: hash32 });
 const openStream = struct({ id: streamName, coreKey: hash32 });
+export const runStatus = oneOf('status', ['pending', 'running', 'completed', 'failed', 'cancelled']);
 const byId = (item: { id: string }): string => item.id;
 
 /** What a run's history comes to. It grows with open work only: everything settled is in `chain`. */
@@ -38,7 +40,7 @@ export const transcriptState = versioned(
     /** How many entries have been folded. */
     seq: uint,
     clock: hlc,
-    status: oneOf('status', ['pending', 'running', 'completed', 'failed', 'cancelled']),
+    status: runStatus,
     /** Commits to every folded entry, and so to the timestamps that replay reads. */
     chain: hash32,
     /** The chain as it stood after `run.end`. */
@@ -119,9 +121,9 @@ export class Transcript {
     if (first.op.type !== 'run.start')
       throw outOfOrder(`A journal begins with run.start, not ${first.op.type}.`);
     verifyManifest(first.op.manifest);
-    const { header } = first.op.manifest;
+    const { header, body } = first.op.manifest;
     return new Transcript({
-      contract: CONTRACT,
+      contract: body.contract,
       manifestHash: hashManifest(header),
       epoch: 0,
       coreKey: header.genesisKey,
@@ -140,7 +142,7 @@ export class Transcript {
 
   /** The fields that cost nothing to read. */
   get current(): Readonly<
-    Pick<TranscriptState, 'epoch' | 'coreKey' | 'seq' | 'clock' | 'status' | 'manifestHash'>
+    Pick<TranscriptState, 'contract' | 'epoch' | 'coreKey' | 'seq' | 'clock' | 'status' | 'manifestHash'>
   > {
     return this.#state;
   }
@@ -149,7 +151,7 @@ export class Transcript {
   apply(entry: Entry): void {
     const { at, op } = entry;
     const encoded = encode(entryCodec, entry);
-    if (op.type === 'transcript.commit' || op.type === 'checkpoint') return;
+    if (op.type === 'transcript.commit') return;
     const state = this.#state;
     if (!isAfter(at, state.clock)) {
       throw new ProtocolError(
@@ -163,7 +165,7 @@ export class Transcript {
     this.#transition(op);
     state.seq++;
     state.clock = at;
-    state.chain = digest('chain', state.chain, encoded);
+    state.chain = worldContract(state.contract).link(state.chain, encoded);
     if (op.type === 'run.end') state.result = state.chain;
   }
 
@@ -178,8 +180,16 @@ export class Transcript {
     };
   }
 
-  hash(): Uint8Array {
-    return digest('transcript', encode(transcriptState, this.snapshot()));
+  /** By default under the contract in force. */
+  hash(contract = this.#state.contract): Uint8Array {
+    return worldContract(contract).hashState(encode(transcriptState, { ...this.snapshot(), contract }));
+  }
+
+  /** Goes on under a later contract. */
+  bridge(contract: string): void {
+    if (!isLaterContract(contract, this.#state.contract))
+      throw outOfOrder(`A bridge leads to a later contract than ${this.#state.contract}.`);
+    this.#state.contract = contract;
   }
 
   /** Effects already under way are still recorded, streams drain, and custody still changes hands. */
@@ -188,7 +198,7 @@ export class Transcript {
     return ['stream.open', 'stream.close', 'child.join', 'manifest.ack', 'epoch.open'].includes(op.type);
   }
 
-  #transition(op: Exclude<Operation, Op<'transcript.commit' | 'checkpoint'>>): void {
+  #transition(op: Exclude<Operation, Op<'transcript.commit'>>): void {
     const state = this.#state;
     switch (op.type) {
       case 'run.start':

@@ -117,10 +117,23 @@ export function departureOf(other: Cut, chosen: Cut, proof: Relation): string | 
 /** One history with its whole tree, from which relations are proved. */
 export class Branch extends TreeHasher {
   readonly #subtrees = new Map<number, Subtree>();
+  #floor = 0;
+
+  /** For a history whose first `length` blocks are gone. It relates only to others that go on from them. */
+  static override from(length: number, roots: Subtree[]): Branch {
+    const branch = new Branch().grow(length, roots);
+    branch.#floor = length;
+    return branch;
+  }
+
+  /** What ties the blocks in [start, end) to the whole branch. */
+  include(start: number, end: number): { before: Subtree[]; after: Subtree[] } {
+    return { before: this.#covering(0, start), after: this.#covering(end, this.length) };
+  }
 
   /** How the first `length` blocks of this branch stand to the whole of `chosen`. */
   relate(chosen: Branch, length = this.length): Relation {
-    let shared = 0;
+    let shared = Math.max(this.#floor, chosen.#floor);
     const agreeAt = (block: number): boolean => sameBytes(this.#at(block, 1).hash, chosen.#at(block, 1).hash);
     while (shared < Math.min(length, chosen.length) && agreeAt(shared)) shared++;
     return {

@@ -1,7 +1,7 @@
 // The custody channel: every call between a custodian, the members of a circle, and a visitor.
 import { MAX_BLOB_BYTES } from '../../blobs/infohash.ts';
 import { HASH_BYTES, PIECE_BYTES } from '../../blobs/merkle.ts';
-import { bytes, type Codec, type Infer, list, optional, struct, uint } from '../../protocol/codec.ts';
+import { bool, bytes, type Codec, type Infer, list, optional, struct, uint } from '../../protocol/codec.ts';
 import { demand, payment } from '../../protocol/custody/bill.ts';
 import { contractFile, MAX_CONTRACTS, notice, signedContract } from '../../protocol/custody/contract.ts';
 import { lot } from '../../protocol/custody/lot.ts';
@@ -52,7 +52,10 @@ export const fixtures = struct({ releases, log: optional(signedHead) });
 export type Fixtures = Infer<typeof fixtures>;
 
 const lotPage = struct({
-  lots: list(struct({ lot, runId: optional(runId) }), MAX_LOTS_PER_PAGE),
+  /** The first lot's number, which is past the one asked for if the catalogue has been made anew. */
+  from: uint,
+  /** One that the witness has pruned or deleted since it listed it is not owed. */
+  lots: list(struct({ lot, runId: optional(runId), isOwed: bool }), MAX_LOTS_PER_PAGE),
   dossiers: list(dossier, MAX_LOTS_PER_PAGE),
   /** With the last page there is. */
   fixtures: optional(fixtures),
@@ -61,6 +64,7 @@ export type LotPage = Infer<typeof lotPage>;
 
 /** By asking, the custodian says that all before `held` in this witness's catalogue is on its disk. */
 export const LOTS = call('lots', struct({ contracts: list(hash32, MAX_CONTRACTS), held: uint }), lotPage);
+export const EXPIRED_RUNS = call('expired', under(CALLS.expired.request), CALLS.expired.answer);
 export const SUBJECTS = call('subjects', under(subjectSwap), subjectPage);
 export const DOCKET = call(
   'docket',

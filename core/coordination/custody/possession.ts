@@ -15,6 +15,8 @@ export const MAX_BLOCKS_PER_RANGE = 4;
 /** No range is added once an answer may be this long, so that the contract's time is enough to send it. */
 const ANSWER_BYTES = 4 * 1024 * 1024;
 
+const MAX_DRAWS = 16;
+
 export const challenge = struct({ contract: hash32, nonce: hash32, spots });
 export type Challenge = Infer<typeof challenge>;
 
@@ -42,6 +44,8 @@ export function bindingOf({ contract, nonce }: Challenge, portions: Portion[]): 
 export interface Catalogued {
   lot: Lot;
   firstUnit: number;
+  /** The first of its blocks that is still owed, or Infinity if nothing of it is. */
+  owedFrom?: number;
 }
 
 /** Asks for every unit if there are no more than `ranges`. Otherwise each range begins at one drawn afresh. */
@@ -51,17 +55,25 @@ export async function drawSpots(
   below: (limit: number) => number,
 ): Promise<Spot[]> {
   const isEvery = units <= ranges;
-  const drawn = Array.from({ length: Math.min(units, ranges) }, (_, unit) => (isEvery ? unit : below(units)));
-  const found = await Promise.all(drawn.map(async (unit) => ({ unit, ...(await lotAt(unit)) })));
   const chosen: Spot[] = [];
   let size = 0;
-  for (const { unit, lot, firstUnit } of found) {
-    if (size >= ANSWER_BYTES) break;
-    const offset = Math.floor((unit - firstUnit) / weightOf(lot.largestBytes));
-    const isRange = !isEvery && lot.holding.type === 'core' && lot.largestBytes <= UNIT_BYTES;
-    const count = isRange ? Math.min(1 + below(MAX_BLOCKS_PER_RANGE), lot.count - offset) : 1;
-    chosen.push({ holding: lot.holding, start: lot.start + offset, count });
-    size += count * lot.largestBytes;
+  // A draw that falls on what is no longer owed is made again, which keeps the others equally likely.
+  for (
+    let round = 0;
+    round < (isEvery ? 1 : MAX_DRAWS) && chosen.length < ranges && size < ANSWER_BYTES;
+    round++
+  ) {
+    const length = Math.min(units, ranges - chosen.length);
+    const drawn = Array.from({ length }, (_, unit) => (isEvery ? unit : below(units)));
+    const found = await Promise.all(drawn.map(async (unit) => ({ unit, ...(await lotAt(unit)) })));
+    for (const { unit, lot, firstUnit, owedFrom = 0 } of found) {
+      const offset = Math.floor((unit - firstUnit) / weightOf(lot.largestBytes));
+      if (size >= ANSWER_BYTES || lot.start + offset < owedFrom) continue;
+      const isRange = !isEvery && lot.holding.type === 'core' && lot.largestBytes <= UNIT_BYTES;
+      const count = isRange ? Math.min(1 + below(MAX_BLOCKS_PER_RANGE), lot.count - offset) : 1;
+      chosen.push({ holding: lot.holding, start: lot.start + offset, count });
+      size += count * lot.largestBytes;
+    }
   }
   return chosen;
 }

@@ -6,6 +6,8 @@ export interface RunningStep {
   stepName: string;
   stepId: string;
   attempt: number;
+  /** When its first attempt began. */
+  stepStartedAt: Date;
 }
 
 /** One call of a step's body or of its reconciler. An attempt may make several. */

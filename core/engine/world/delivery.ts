@@ -21,7 +21,9 @@ export interface Delivery {
   isInApp?: true;
   workflow: string;
   payload: Payload;
-  /** Noted by the World as it starts them: steps with an earlier attempt whose outcome was never recorded. */
+  /** Noted by the World as it starts each step: the errors that its earlier attempts recorded. */
+  errors?: Map<string, { count: number; lastAtMs: number }>;
+  /** Likewise the steps with an earlier attempt whose outcome was never recorded. */
   stepsInDoubt?: Set<string>;
 }
 

@@ -1,5 +1,5 @@
 // What the World adds to the start of a step, from that step's policy.
-import type { AnyEventRequest, EventResult } from '@workflow/world';
+import type { AnyEventRequest, Event, EventResult } from '@workflow/world';
 import type { AckLevel } from '../../protocol/manifest.ts';
 import { ackOf, isIdempotent, type StepFunction } from '../steps/policy.ts';
 import { stepNamed } from '../steps/registry.ts';
@@ -27,8 +27,8 @@ export function acksFor(events: AnyEventRequest[]): Record<string, AckLevel> {
 }
 
 /**
- * Passes on the result of a write. If that started a step of which some earlier attempt has no recorded
- * error, the delivery learns so first. The doubt outlasts later errors, which may be a reconciler's own.
+ * Passes on the result of a write. If that started a step again, the delivery first learns of its earlier errors, and
+ * whether some attempt has none on record. The doubt outlasts later errors, which may be a reconciler's own.
  */
 export async function notingDoubt(
   call: Call,
@@ -37,11 +37,10 @@ export async function notingDoubt(
 ): Promise<EventResult> {
   const { step: started } = result;
   const delivery = currentDelivery();
-  const step = started && started.attempt > 1 ? stepStartedBy(event) : undefined;
-  if (!started || !delivery || !step || isIdempotent(step)) return result;
+  if (!started || !delivery || started.attempt === 1 || event.eventType !== 'step_started') return result;
 
   const { runId, stepId: correlationId, attempt } = started;
-  let errors = 0;
+  const errors: Event[] = [];
   for (let cursor: string | null = null, hasMore = true; hasMore;) {
     const page: Results['events.list'] = await call('events.list', {
       runId,
@@ -49,9 +48,16 @@ export async function notingDoubt(
       resolveData: 'none',
       pagination: { cursor },
     });
-    errors += page.data.filter(({ eventType }) => eventType === 'step_retrying').length;
+    errors.push(...page.data.filter(({ eventType }) => eventType === 'step_retrying'));
     ({ cursor, hasMore } = page);
   }
-  if (errors < attempt - 1) (delivery.stepsInDoubt ??= new Set()).add(correlationId);
+  const [step, last] = [stepStartedBy(event), errors.at(-1)];
+  if (last)
+    (delivery.errors ??= new Map()).set(correlationId, {
+      count: errors.length,
+      lastAtMs: last.createdAt.getTime(),
+    });
+  if (step && !isIdempotent(step) && errors.length < attempt - 1)
+    (delivery.stepsInDoubt ??= new Set()).add(correlationId);
   return result;
 }

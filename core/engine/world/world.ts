@@ -23,6 +23,7 @@ import {
   type Params,
   type ResolveData,
 } from './calls.ts';
+import { nextChildId } from './child-ids.ts';
 import { currentDelivery } from './delivery.ts';
 import { toSdkError } from './sdk-errors.ts';
 import { SharedLogs } from './shared-logs.ts';
@@ -127,6 +128,7 @@ export function createWorldOver(link: WorldLink): World & { personal: PersonalSt
     start: link.start,
     close: link.close,
     getDeploymentId,
+    createRunId: () => nextChildId() ?? newUlid(),
     async resolveLatestDeploymentId() {
       const own = await getDeploymentId();
       return isBundleId(own) ? ((await call('deployment', {})).bundle ?? own) : own;

@@ -5,7 +5,7 @@ import { encode, type Infer, optional, struct, union } from '../codec.ts';
 import { digest, hash32 } from '../hash.ts';
 import type { Header } from '../manifest.ts';
 import { ProtocolError } from '../protocol-error.ts';
-import { authorityOf, type CertifiedRoster, isEndorsed, partiesOf, witnessSetOf } from '../roster.ts';
+import { authorityOf, type CertifiedRoster, isEndorsed, rosterSpeakingFor } from '../roster.ts';
 import { endorsements, statement } from '../signature.ts';
 import { chainFields } from './amendment.ts';
 import { hashBallot, tallyFields } from './ballot.ts';
@@ -55,12 +55,9 @@ export function verifyAct<T extends Act['type']>(
   rosters: CertifiedRoster[],
 ): ActOf<T> {
   const { runId, manifestHash } = runOf(shown);
-  const under = rosters.filter(({ roster }) => sameBytes(witnessSetOf(roster), witnessSet)).at(-1)?.roster;
-  const hasMet = (party: string): boolean => under !== undefined && partiesOf(under, true).includes(party);
+  const under = rosterSpeakingFor(header, witnessSet, rosters);
   const isFinal =
-    under &&
-    header.participants.every(hasMet) &&
-    isEndorsed(FINAL_ACT, { act: hashAct(shown), witnessSet }, signatures, authorityOf(under));
+    under && isEndorsed(FINAL_ACT, { act: hashAct(shown), witnessSet }, signatures, authorityOf(under));
   if (isFinal && shown.type === type && runId === run.runId && sameBytes(manifestHash, run.manifestHash))
     return shown as ActOf<T>;
   throw new ProtocolError('CERTIFICATE_INVALID', `The circle's witnesses did not certify this ${type}.`);
