@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import { open, readFile, stat } from 'node:fs/promises';
+import { open, readFile, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Layout } from '../../core/blobs/infohash.ts';
 import {
@@ -59,6 +59,20 @@ export class BlobFiles {
             joinBytes(...layersOver(pieceHashes, PIECE_LAYER, heightOf(size) - PIECE_LAYER)),
           );
       });
+    });
+  }
+
+  get(infohash: Uint8Array): Promise<Uint8Array> {
+    return readFile(this.#fileOf(infohash));
+  }
+
+  /** False if it has gained a name meanwhile. */
+  release(infohash: Uint8Array, isNamed: () => Promise<boolean>): Promise<boolean> {
+    const file = this.#fileOf(infohash);
+    return this.#fetching.run(file, async () => {
+      if (await isNamed()) return false;
+      for (const path of [file, file + TREE]) await rm(path, { force: true });
+      return true;
     });
   }
 

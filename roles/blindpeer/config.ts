@@ -63,6 +63,7 @@ export const blindpeerSettings = z
     response_ms: within(OFFER_LIMITS.responseMs).default(5000),
     due_days: days.default(30),
     keep_days: days.default(7),
+    expiry_grace_seconds: z.int().min(0).max(86_400).default(300),
   })
   .refine(({ challenges, period_seconds }) => challenges * MIN_MS_PER_CHALLENGE <= period_seconds * 1000, {
     path: ['challenges'],

@@ -43,6 +43,7 @@ export async function start(node: Node, config: BlindpeerConfig): Promise<Custod
     store,
     book,
     keyPair: keys.keyPair,
+    graceMs: config.blindpeer.expiry_grace_seconds * 1000,
     customerOf: (circle) => customers.get(circle),
   });
   customers.on('arrival', (customer) => customer.on('change', () => vaults.review(toHex(customer.id))));

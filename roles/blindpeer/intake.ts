@@ -77,7 +77,7 @@ export class Intake {
     await vault.take(page, witness);
     vault.places.put(
       witness,
-      page.lots.reduce((sum, { lot }) => sum + unitsIn(lot), held),
+      page.lots.reduce((sum, { lot }) => sum + unitsIn(lot), page.from),
     );
     // The next request says that all this is held, and from then on it may be challenged.
     await this.#store.sync();

@@ -30,6 +30,7 @@ export class Meter {
       of ? encode(dossier, of).length + BLOCK_OVERHEAD_BYTES : 0;
     archive.copies.on('stored', (blocks, bytes) => meter.#add(bytes + blocks * BLOCK_OVERHEAD_BYTES));
     archive.on('change', (now, before) => meter.#add(sizeOf(now) - sizeOf(before)));
+    archive.on('expired', (was) => meter.#add(-sizeOf(was)));
     return meter;
   }
 
@@ -50,7 +51,12 @@ export class Meter {
     this.#add(size);
   }
 
+  async release(infohash: Uint8Array): Promise<void> {
+    this.#add(-((await this.#table.get(toHex(infohash))) ?? 0));
+    this.#table.delete(toHex(infohash));
+  }
+
   #add(bytes: number): void {
-    if (bytes !== 0) this.#table.put(TOTAL, (this.usedBytes += bytes));
+    if (bytes !== 0) this.#table.put(TOTAL, (this.usedBytes = Math.max(0, this.usedBytes + bytes)));
   }
 }

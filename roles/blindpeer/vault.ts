@@ -1,20 +1,29 @@
 import { mkdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { fixtures, type Fixtures, type LotPage, SUBJECTS } from '../../core/coordination/custody/calls.ts';
+import {
+  EXPIRED_RUNS,
+  fixtures,
+  type Fixtures,
+  type LotPage,
+  SUBJECTS,
+} from '../../core/coordination/custody/calls.ts';
 import { Remote } from '../../core/coordination/custody/remote.ts';
 import { infohashOfInfo } from '../../core/coordination/custody/shelf.ts';
+import { ASK_EVERY_MS, expireMissed } from '../../core/coordination/history/missed-expiries.ts';
 import { Holder } from '../../core/coordination/holder.ts';
 import type { Receipt, Release, Shipment } from '../../core/coordination/messages.ts';
 import { SubjectSwaps } from '../../core/coordination/subjects.ts';
 import type { Customer } from '../../core/coordination/vendors/customer.ts';
 import { Archive } from '../../core/journal/archive.ts';
-import type { Disk } from '../../core/journal/disk.ts';
+import { DEPLOYED, ownerIn } from '../../core/journal/blob-names.ts';
+import { type Disk, rowsOf } from '../../core/journal/disk.ts';
 import { type Shredder, shredReplacedKeyrings } from '../../core/journal/shredder.ts';
 import type { Store } from '../../core/journal/store.ts';
 import { SubjectKeys } from '../../core/journal/subject-keys.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import { atMost } from '../../core/node/at-most.ts';
 import { syncDirectory } from '../../core/node/durable-file.ts';
+import { UNIT_MS } from '../../core/node/duration.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { KeyedLock } from '../../core/node/keyed-lock.ts';
 import type { Node } from '../../core/node/node.ts';
@@ -23,7 +32,7 @@ import { type Infer, struct, uint, versioned } from '../../core/protocol/codec.t
 import { phaseOf } from '../../core/protocol/custody/contract.ts';
 import type { Holding } from '../../core/protocol/custody/lot.ts';
 import type { Page } from '../../core/protocol/page.ts';
-import { type CertifiedRoster, MAX_MEMBERS } from '../../core/protocol/roster.ts';
+import { type CertifiedRoster, keysOf, MAX_MEMBERS } from '../../core/protocol/roster.ts';
 import type { KeyPair } from '../../core/protocol/signature.ts';
 import type { SubjectKey } from '../../core/protocol/subject-key.ts';
 import { BlobFiles } from './blob-files.ts';
@@ -35,6 +44,8 @@ const CACHED_ROWS = 512;
 const RUNS_AT_ONCE = 64;
 /** About what one takes on disk. */
 const SUBJECT_KEY_BYTES = 256;
+const TOMBSTONE_MS = 30 * UNIT_MS.d;
+const ASK_AGAIN_MS = 2000;
 const LATEST = 'latest';
 
 const latest = versioned('latest intake', 1, struct({ fixtures, takenAtMs: uint }));
@@ -44,12 +55,14 @@ export interface VaultParts {
   store: Store;
   book: Book;
   keyPair: KeyPair;
+  /** How long after its expiry a run is kept, for a witness whose clock is behind. */
+  graceMs: number;
   customerOf(circle: string): Customer | undefined;
 }
 
 /**
  * The data under one contract and its renewals, kept as a witness keeps it: raw blocks, on both sides of any fork,
- * which no truncation reaches and nothing evicts.
+ * which no truncation reaches and nothing evicts. A run goes only when the customer's own terms for it say so.
  */
 export class Vault {
   readonly id: string;
@@ -65,6 +78,8 @@ export class Vault {
   readonly #latestRow: Table<Infer<typeof latest>>;
   /** Three witnesses list the same things, and only the first should have to send them. */
   readonly #taking = new KeyedLock();
+  #hasLeftovers = true;
+  #askAtMs = 0;
   meter!: Meter;
   subjects!: SubjectKeys;
   #swaps!: SubjectSwaps;
@@ -103,7 +118,11 @@ export class Vault {
       return this.meter.reserve(layout);
     });
     // A contract for one core leaves out the blobs that it names.
-    this.#holder = new Holder(remote, archive, lot ? { hold: () => Promise.resolve() } : this.blobs);
+    this.#holder = new Holder(
+      remote,
+      archive,
+      lot ? { get: (infohash) => this.blobs.get(infohash), hold: () => Promise.resolve() } : this.blobs,
+    );
   }
 
   /** The book must have a contract on it. */
@@ -166,14 +185,20 @@ export class Vault {
   /** Resolves once every lot of the page could be proved. It is durable after the next sync. */
   async take({ dossiers, lots, fixtures: shown }: LotPage, from: PeerId): Promise<void> {
     this.#assertRoomFor([]);
+    // The witness has let go of something before it came here, which may have been a run's end.
+    if (lots.some(({ isOwed }) => !isOwed))
+      this.#askAtMs = Math.min(this.#askAtMs, performance.now() + ASK_AGAIN_MS);
     // A run's keys may be challenged, so no dossier without any takes the place of one that has them.
     await atMost(
       RUNS_AT_ONCE,
       dossiers.filter(({ keyring }) => keyring),
-      (theirs) => this.#taking.run(theirs.signed.header.runId, () => this.#holder.absorb(theirs, from)),
+      (theirs) => this.#unlessExpired(theirs.signed.header.runId, () => this.#holder.absorb(theirs, from)),
     );
-    await atMost(RUNS_AT_ONCE, lots, ({ lot, runId }) =>
-      this.#taking.run(runId ?? '', () => this.#obtain(lot.holding, runId ?? '', from)),
+    await atMost(
+      RUNS_AT_ONCE,
+      lots.filter(({ isOwed }) => isOwed),
+      ({ lot, runId }) =>
+        this.#unlessExpired(runId ?? '', () => this.#obtain(lot.holding, runId ?? '', from)),
     );
     for (const release of shown?.releases ?? []) await this.#keep(release, from);
     const isLonger =
@@ -205,20 +230,76 @@ export class Vault {
     if (!credentials.keyring)
       throw new FreeholdError('KEY_UNAVAILABLE', 'A run is of no use without its keys.');
     this.#assertRoomFor(pages.map(({ page }) => page));
-    if (credentials.last) await this.#holder.completePast(await this.#holder.admit(credentials), from);
+    if (credentials.last) {
+      const ours = await this.#holder.admit(credentials);
+      await this.#holder.takeCheckpoint(
+        { signed: credentials.signed, checkpoint: shipment.base, isPruned: true },
+        from,
+      );
+      await this.#holder.completePast(ours, from);
+    }
     const receipt = await this.#holder.take({ ...shipment, wantsVote: true }, from);
     this.#noteIntake(this.latest.fixtures);
     await this.#disk.sync();
     return receipt;
   }
 
+  /** For a run that expired before its last checkpoint came here. The witnesses have stopped asking for it by then. */
+  async askAboutExpiries(): Promise<void> {
+    const [contract, customer] = [this.live.find(({ lot }) => !lot)?.hash, this.customer];
+    const roster = this.rosters.at(-1)?.roster;
+    if (!contract || !customer || !roster || performance.now() < this.#askAtMs) return;
+    const ask = async (wanted: string[]): Promise<boolean[][]> => {
+      const asked = customer
+        .linkedIn('witness')
+        .map((witness) => customer.ask(witness, EXPIRED_RUNS, { contract, wanted }));
+      return (await Promise.allSettled(asked)).flatMap((each) =>
+        each.status === 'fulfilled' ? [each.value] : [],
+      );
+    };
+    this.#askAtMs = performance.now() + ASK_AGAIN_MS;
+    await expireMissed(this.archive, keysOf(roster, 'witness').length, ask, async (runId) => {
+      await this.#taking.run(runId, () => this.archive.expire(runId, Date.now()));
+      this.#hasLeftovers = true;
+    });
+    this.#askAtMs = performance.now() + ASK_EVERY_MS;
+  }
+
+  /** Deletes the runs whose last checkpoints say that they expired by then. Whether there were any. */
+  async expire(byMs: number): Promise<boolean> {
+    const { archive } = this;
+    const { names, remains } = archive;
+    for await (const { runId } of archive.ages.expiring.upTo(byMs)) {
+      await this.#taking.run(runId, () => archive.expire(runId, byMs));
+      this.#hasLeftovers = true;
+    }
+    await archive.tombstones.dropUpTo(byMs - TOMBSTONE_MS, () => Promise.resolve(true));
+    if (!this.#hasLeftovers) return false;
+    let hasDeleted = false;
+    for await (const { key, value } of rowsOf(remains)) {
+      await archive.clearAway(value);
+      remains.delete(key);
+      hasDeleted = true;
+    }
+    const release = async (infohash: Uint8Array): Promise<unknown> =>
+      (await this.blobs.release(infohash, () => names.isNamed(infohash))) && this.meter.release(infohash);
+    await names.collect(release, () => this.#disk.sync());
+    this.#hasLeftovers = false;
+    return hasDeleted;
+  }
+
   close(): Promise<void> {
     return this.#shredder.close();
+  }
+
+  #unlessExpired(runId: string, take: () => Promise<unknown>): Promise<unknown> {
+    return this.#taking.run(runId, async () => (await this.archive.hasExpired(runId)) || take());
   }
 
   async #keep(release: Release, from: PeerId): Promise<void> {
     const isLater = ({ party, atMs }: Release): boolean => party === release.party && atMs >= release.atMs;
     if (this.latest.fixtures.releases.some(isLater)) return;
+    this.archive.names.add(DEPLOYED, [release.infohash]);
     await this.blobs.hold(release.infohash, from);
     const { releases, log } = this.latest.fixtures;
     const others = releases.filter(({ party }) => party !== release.party).slice(1 - MAX_MEMBERS);
@@ -226,7 +307,10 @@ export class Vault {
   }
 
   async #obtain(holding: Holding, runId: string, from: PeerId): Promise<void> {
-    if (holding.type === 'blob') return this.blobs.hold(infohashOfInfo(holding), from);
+    if (holding.type === 'blob') {
+      this.archive.names.add(runId ? ownerIn(runId, 'lot') : DEPLOYED, [infohashOfInfo(holding)]);
+      return this.blobs.hold(infohashOfInfo(holding), from);
+    }
     if (holding.type === 'core') {
       if (!(await this.archive.copies.has(holding.head)))
         await this.#holder.fetch(runId, holding.head, [...new Set([from, ...this.#linked.linked])]);

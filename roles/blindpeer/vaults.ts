@@ -1,4 +1,5 @@
 import { Gauge } from 'prom-client';
+import { Compactor } from '../../core/journal/compactor.ts';
 import { rowsOf } from '../../core/journal/disk.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import { FreeholdError, messageOf } from '../../core/node/errors.ts';
@@ -16,11 +17,13 @@ export class Vaults {
   /** A row is written with the vault's first contract, and deleted after its data. */
   readonly #register: Table<object>;
   readonly #open = new Map<string, { vault: Vault; intake: Intake }>();
+  readonly #compactor: Compactor;
   readonly #doomed = new Set<string>();
   readonly #sweeps = new Rounds(() => this.#sweep());
 
   private constructor(parts: VaultParts) {
     this.#parts = parts;
+    this.#compactor = new Compactor(parts.store, parts.node);
     this.#register = parts.store.table('vault-register', versioned('vault', 1, struct({})));
   }
 
@@ -97,8 +100,19 @@ export class Vaults {
     return this.#parts.book.contractsOn(id).every((each) => keptUntil(each) < Date.now());
   }
 
+  async #expireRuns(): Promise<void> {
+    // Apart from the sweep, which no customer's silence may hold up.
+    for (const vault of this.all) vault.askAboutExpiries().catch(() => undefined);
+    for (const vault of this.all)
+      if (await vault.expire(Date.now() - this.#parts.graceMs)) this.#compactor.noteDeletion();
+    await this.#compactor.ifWorthwhile();
+  }
+
   async #sweep(): Promise<void> {
     const { log } = this.#parts.node;
+    await this.#expireRuns().catch((error: unknown) =>
+      log.warn(`Expired runs were not deleted: ${messageOf(error)}`),
+    );
     for (const [id, { vault }] of this.#open) {
       if (!this.#isSpent(id)) continue;
       this.#open.delete(id);

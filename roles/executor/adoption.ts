@@ -69,7 +69,7 @@ export async function adoptRuns(
 
 async function adopt(parts: Parts, dossier: Dossier, signer: KeyPair): Promise<void> {
   const { circle, archive, standby, heir, journals, deployments, publishers } = parts;
-  const { signed, keyring, amended } = dossier;
+  const { signed, keyring, amended, checkpoint, isPruned } = dossier;
   const { runId } = signed.header;
   const heads = dossier.tracks.map(({ head }) => head);
   const ready = await heir.prepare(
@@ -91,8 +91,7 @@ async function adopt(parts: Parts, dossier: Dossier, signer: KeyPair): Promise<v
     signer: keyPair.publicKey,
     signature: KEYRING.sign(keyring.keys, keyPair),
   };
-  await archive.update(runId, (_, save) =>
-    save(admit(undefined, { signed, last, keyring: vouched, amended }, circle.rosters)),
-  );
+  const adopted = admit(undefined, { signed, last, keyring: vouched, amended }, circle.rosters);
+  await archive.update(runId, (_, save) => save({ ...adopted, checkpoint, isPruned }));
   journals.outbox.add(runId);
 }

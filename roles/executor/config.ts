@@ -1,8 +1,10 @@
 import { z } from 'zod';
 import { sharing } from '../../core/blobs/config.ts';
-import { circleSettings } from '../../core/coordination/config.ts';
+import { circleSettings, durationOr } from '../../core/coordination/config.ts';
 import { nodeSettings } from '../../core/node/config.ts';
+import { CONTRACT } from '../../core/protocol/hash.ts';
 import { MAX_MEMBERS, MAX_WITNESSES } from '../../core/protocol/roster.ts';
+import { WORLD_CONTRACTS } from '../../core/protocol/world-contract.ts';
 import { ackSetting } from './ack-levels.ts';
 import { tierSetting } from './availability.ts';
 
@@ -23,6 +25,17 @@ export const executorSettings = z
     readiness: z.enum(['declaration', 'challenge']).default('declaration'),
     publishers: z.array(z.string().min(1).max(64)).max(MAX_MEMBERS).default([]),
     party_token: z.boolean().default(true),
+    retention: durationOr('forever').prefault('forever'),
+    checkpoint_entries: z.int().min(10).default(4000),
+    checkpoint_delay_seconds: z.int().min(0).max(86_400).default(30),
+    checkpoint_quorum: z.int().min(1).max(MAX_MEMBERS).default(1),
+    contract: z
+      .string()
+      .refine(
+        (name) => WORLD_CONTRACTS.some((each) => each.name === name),
+        'This release knows no such contract',
+      )
+      .default(CONTRACT),
     faulty_witnesses: z.int().min(0).max(MAX_WITNESSES).default(0),
   })
   .refine(({ ack, faulty_witnesses }) => faulty_witnesses === 0 || ack.type === 'finalized', {

@@ -10,7 +10,7 @@ import {
   workflowNames,
 } from '../../core/engine/bundle.ts';
 import { isBundleId } from '../../core/engine/world/calls.ts';
-import { BlobNames } from '../../core/journal/blob-names.ts';
+import { BlobNames, DEPLOYED } from '../../core/journal/blob-names.ts';
 import type { Store } from '../../core/journal/store.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
@@ -95,7 +95,9 @@ export class Deployments {
   /** Makes a bundle current, unless a later one is. */
   async adopt(next: Deployment, from?: PeerId): Promise<void> {
     await this.#blobs.hold(next.infohash, from);
-    new BlobNames(this.#store).add([next.infohash]);
+    new BlobNames(this.#store).add(DEPLOYED, [next.infohash]);
+    // It may have been released with the last run that named it.
+    await this.#blobs.hold(next.infohash, from);
     this.#table.put(toHex(next.infohash), next);
     if (next.atMs > (this.#current?.atMs ?? 0)) this.#table.put(CURRENT, (this.#current = next));
     await this.#store.sync();
@@ -106,6 +108,7 @@ export class Deployments {
     const id = toHex(code.infohash);
     return this.#learning.run(id, async () => {
       if (await this.#table.get(id)) return;
+      new BlobNames(this.#store).add(DEPLOYED, [code.infohash]);
       this.#table.put(id, { ...code, atMs: 0, ...summaryOf(await this.load(code)), stepOwners: owners });
     });
   }

@@ -11,6 +11,7 @@ import type { Node } from '../../core/node/node.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { attendToActs } from './acts/index.ts';
 import { createApi, deploy, type Deployed, describeDeployment } from './api/server.ts';
+import { keepHistory } from './checkpoints/index.ts';
 import { serveOverruns } from './circle/overruns.ts';
 import { rekeyAfterRemovals } from './circle/rekeying.ts';
 import { voteWhileAlone } from './circle/sole-vote.ts';
@@ -62,6 +63,7 @@ export async function start(
   );
   const { standby, workers, deployments, deliveries, scheduler } = parts;
   const waking = await prepareWaking(parts, { rebuild: reindex });
+  const keeper = keepHistory(parts);
   await ensureIndexes(parts, { rebuild: reindex });
   await parts.agenda.recover();
 
@@ -71,6 +73,7 @@ export async function start(
     shared,
     seedsAt,
     partyToken: settings.party_token ? toHex(parts.party.apiToken) : undefined,
+    keeper,
     drainMs,
     network: config.network,
   });
@@ -98,6 +101,7 @@ export async function start(
   await voteWhileAlone(parts);
   waking.start();
   attendToActs(parts);
+  keeper.start();
   if (parts.isInSwarm) await takePart(parts, drainMs);
 
   node.log.info({ url, data: node.data.path }, 'The executor is ready.');

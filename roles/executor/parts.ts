@@ -14,6 +14,8 @@ import { Diary } from './acts/diary.ts';
 import { Docket } from './acts/docket.ts';
 import { Errands } from './acts/errands.ts';
 import type { ApiParts } from './api/run-routes.ts';
+import { Joins } from './children/joins.ts';
+import { Spawner } from './children/spawner.ts';
 import { Handoffs } from './circle/handoffs.ts';
 import { Heir } from './circle/heir.ts';
 import { HookDirectory } from './circle/hook-directory.ts';
@@ -42,13 +44,17 @@ import { Listings } from './runs/listings.ts';
 import { OpenRuns } from './runs/open-runs.ts';
 import { Queries } from './runs/queries.ts';
 import { Recorder } from './runs/recorder.ts';
-import { routeRunCalls } from './runs/run-calls.ts';
+import { routeRunCalls, type RunCalls } from './runs/run-calls.ts';
 import { RunStreams } from './runs/run-streams.ts';
 import type { TermsParts } from './runs/terms.ts';
 import type { WakeParts } from './wake/index.ts';
 
 export interface Parts
-  extends ApiParts, ReindexParts, WakeParts, Pick<Seat, 'isInSwarm' | 'contracts' | 'membership'> {
+  extends
+    ApiParts,
+    ReindexParts,
+    WakeParts,
+    Pick<Seat, 'isInSwarm' | 'contracts' | 'membership' | 'history' | 'compactor'> {
   heir: Heir;
   party: Party;
   publishers: Publishers;
@@ -116,7 +122,12 @@ export async function assemble(
     released: () => [releases.latest],
     generation: () => generationInUse({ keyholder, runs }),
   });
-  const journals: Journals = new Journals({ ...base, custodian: standby, keyPair: circle.keyPair });
+  const journals: Journals = new Journals({
+    ...base,
+    custodian: standby,
+    keyPair: circle.keyPair,
+    contract: settings.contract,
+  });
   node.onClose(() => journals.close());
 
   // The runs that are led here.
@@ -126,7 +137,8 @@ export async function assemble(
   const endings = new Endings(journals, runs, tokens);
   const agenda = new Agenda(store.tables);
   const diary = new Diary(circle);
-  const led = { ...code, heir, standby, journals, runs, tokens, endings, agenda, diary };
+  const joins: Joins = new Joins({ ...base, standby, runs, endings, calls: () => calls });
+  const led = { ...code, heir, standby, journals, runs, tokens, endings, agenda, diary, joins };
   const scheduler = new Scheduler({ ...led, maxBacklog: settings.max_backlog });
   const tenures: Tenures = new Tenures({ ...led, scheduler });
   const handoffs = new Handoffs(led);
@@ -137,7 +149,8 @@ export async function assemble(
   const routing = { ...led, scheduler, tenures, handoffs, links, router, queries: new Queries(led) };
   const directory = new HookDirectory(routing);
   const recorder = new Recorder({ ...routing, directory, maxEvents: settings.max_events_per_run });
-  const calls = routeRunCalls({ ...routing, recorder, streams: new RunStreams(node, runs) });
+  const calls: RunCalls = routeRunCalls({ ...routing, recorder, streams: new RunStreams(node, runs) });
+  const spawner = new Spawner({ ...routing, calls });
   const listings = new Listings({ ...routing, calls, follower: standby.follower });
   const inquiries = new Inquiries({ ...routing, calls, listings });
   const grants = new Grants(circle, seat.vendors, config.network);
@@ -147,7 +160,19 @@ export async function assemble(
   const errands = new Errands({ ...routing, calls, docket, concurrency: settings.concurrency });
   const subjects = await holdSubjects(seat);
   const personal = new PersonalData({ circle, keyholder, subjects });
-  return { ...routing, directory, calls, listings, inquiries, grants, docket, errands, subjects, personal };
+  return {
+    ...routing,
+    directory,
+    calls,
+    spawner,
+    listings,
+    inquiries,
+    grants,
+    docket,
+    errands,
+    subjects,
+    personal,
+  };
 }
 
 function secretsOf({ membership, circle }: Seat): { keyholder: Keyholder; party: Party } {

@@ -5,6 +5,7 @@ import type { Store } from '../../core/journal/store.ts';
 import { codeOf, messageOf } from '../../core/node/errors.ts';
 import type { Logger } from '../../core/node/node.ts';
 import { uint } from '../../core/protocol/codec.ts';
+import type { Joins } from './children/joins.ts';
 import type { Agenda } from './queue/agenda.ts';
 import { laneOf } from './queue/lanes.ts';
 import type { Endings } from './runs/endings.ts';
@@ -25,6 +26,7 @@ export interface ReindexParts {
   tokens: HookTokens;
   endings: Endings;
   agenda: Agenda;
+  joins: Joins;
 }
 
 /** Rebuilds every index from the journals, if asked to or if the last rebuild did not finish. */
@@ -63,7 +65,7 @@ export async function ensureIndexes(parts: ReindexParts, { rebuild }: { rebuild:
 }
 
 async function indexRun(
-  { archive, standby, runs, tokens, endings, agenda }: ReindexParts,
+  { archive, standby, runs, tokens, endings, agenda, joins }: ReindexParts,
   runId: string,
   taken: HookRow[],
 ): Promise<void> {
@@ -75,6 +77,7 @@ async function indexRun(
     if (run.view.holdsToken(hook, Date.now())) tokens.add({ run, hook });
     if (hook.open.op.takenFrom) taken.push(hook.open.op.takenFrom);
   }
+  joins.resume(run);
   // A journal cannot say whether its last input was acted on. One replay finds out, and parks the run again.
   if (run.view.end) endings.conclude(run);
   else agenda.book({ runId, lane: laneOf(run.journal.manifest.body.code), dueAtMs: 0 });

@@ -15,6 +15,7 @@ import type { Handler } from '../../core/node/rpc.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { cancelIfShared, type CancellationParts } from './acts/cancellations.ts';
 import type { Errands } from './acts/errands.ts';
+import type { Spawner } from './children/spawner.ts';
 import type { HookDirectory } from './circle/hook-directory.ts';
 import type { Releases } from './circle/releases.ts';
 import type { Caller } from './circle/router.ts';
@@ -40,6 +41,7 @@ export interface WorldParts extends SigningParts, Omit<CancellationParts, 'calls
   rehearsals: Rehearsals;
   errands: Errands;
   personal: PersonalData;
+  spawner: Spawner;
 }
 
 /** One World's connection. `close` withdraws its offer to host. */
@@ -94,6 +96,8 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
     ...calls,
     async 'events.create'(params, caller) {
       const { runId, event } = params;
+      const parent = parts.spawner.parentOf(params, caller);
+      if (parent) return parts.spawner.spawn(parent, params, caller);
       if (
         event.eventType !== 'run_cancelled' ||
         !(await cancelIfShared(parts, runId, event.eventData?.cancelReason))

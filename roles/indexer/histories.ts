@@ -1,16 +1,29 @@
-// The one place from which the indexer reads history: the durable part of its archive, from each run's first entry.
+// The one place from which the indexer reads history: the durable part of its archive, from each run's first entry
+// or from the checkpoint to which it is pruned.
 import type { BlobStore } from '../../core/blobs/blob-store.ts';
 import type { Circle } from '../../core/coordination/circle.ts';
 import { plainBytes } from '../../core/engine/plain-bytes.ts';
 import type { Archive } from '../../core/journal/archive.ts';
 import { decryptBlock } from '../../core/journal/blocks.ts';
 import type { CoreRef } from '../../core/journal/chain.ts';
+import {
+  openCheckpoint,
+  openSnapshot,
+  type PartName,
+  readPart,
+} from '../../core/journal/checkpoint-parts.ts';
 import type { KeyReader } from '../../core/keys/key-reader.ts';
 import type { RunKeys } from '../../core/keys/run-keys.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { sameBytes } from '../../core/protocol/bytes.ts';
+import {
+  checkpointIn,
+  type FinalCheckpoint,
+  positionOf,
+} from '../../core/protocol/checkpoint/certificate.ts';
 import { type Infer, optional, struct, versioned } from '../../core/protocol/codec.ts';
 import type { Dossier } from '../../core/protocol/dossier.ts';
+import type { Entry } from '../../core/protocol/entry.ts';
 import type { Envelope } from '../../core/protocol/envelope.ts';
 import type { CertifiedSuccession } from '../../core/protocol/epoch.ts';
 import { hash32 } from '../../core/protocol/hash.ts';
@@ -21,6 +34,7 @@ import { headOf } from '../../core/protocol/seal-rule.ts';
 import { cut, sameCut } from '../../core/protocol/tree.ts';
 import { type Folded, foldRun, type History, progress } from './fold/fold.ts';
 import { errorNameIn, MAX_INFLATED_BYTES, type Opener } from './fold/payloads.ts';
+import type { Proof } from './proof/format.ts';
 
 const BLOCKS_AT_ONCE = 16;
 
@@ -62,6 +76,11 @@ export class HeldHistory implements History {
     while (dossier.last && past.length <= dossier.last.succession.closes.epoch) {
       const closed = await parts.archive.closedEpoch(runId, past.length);
       if (!closed) return undefined;
+      const { closes, heads } = closed.certified.succession;
+      const journal = headOf(heads, closes.coreKey);
+      const isPruned =
+        dossier.isPruned && dossier.checkpoint && past.length < checkpointIn(dossier.checkpoint).epoch.epoch;
+      if (journal && !isPruned && !(await parts.archive.copies.has(journal))) return undefined;
       past.push(closed.certified);
     }
     return new HeldHistory(parts, dossier, past);
@@ -69,6 +88,28 @@ export class HeldHistory implements History {
 
   get header(): Header {
     return this.dossier.signed.header;
+  }
+
+  /** The checkpoint that stands for its first entries, if their blocks are gone. */
+  get base(): FinalCheckpoint | null {
+    return this.dossier.isPruned ? this.dossier.checkpoint : null;
+  }
+
+  /** A verification replica has to fetch the capsule for this. */
+  async belowBase(): Promise<Entry[]> {
+    const { base } = this;
+    return base ? (await openCheckpoint(base, this.#structureKeys, this.#parts.blobs)).entries : [];
+  }
+
+  async partsOfBase(): Promise<Proof['base']> {
+    const { base } = this;
+    const read = (name: PartName): Promise<Uint8Array> =>
+      readPart(base as FinalCheckpoint, name, this.#parts.blobs);
+    return base && { certificate: base, snapshot: await read('snapshot'), capsule: await read('capsule') };
+  }
+
+  get #structureKeys(): RunKeys {
+    return (this.#structure ??= this.#parts.reader.unwrapStructure(this.dossier.keyring));
   }
 
   /** With the keys to the payloads, if this indexer's secret reaches them and they still exist. */
@@ -104,10 +145,9 @@ export class HeldHistory implements History {
     end = Infinity,
     head = this.headOf(core),
   ): AsyncGenerator<Uint8Array> {
-    const { reader } = this.#parts;
     const last = Math.min(end, head?.length ?? 0);
     for (let index = start; head && index < last;) {
-      const key = (this.#structure ??= reader.unwrapStructure(this.dossier.keyring))[core.epoch]?.structure;
+      const key = this.#structureKeys[core.epoch]?.structure;
       if (!key) throw new FreeholdError('KEY_UNAVAILABLE', `The keyring has no key for epoch ${core.epoch}.`);
       for (const raw of await this.#read(head, index, last))
         yield decryptBlock(core.coreKey, key, index++, raw);
@@ -124,13 +164,23 @@ export class HeldHistory implements History {
   }
 
   /** Brings an earlier fold up to this history. Returns `known` itself if nothing is new. */
-  async fold(known: Indexed | undefined): Promise<Indexed> {
-    const core = this.journalOf(this.past.length);
-    const head = this.headOf(core);
-    const isKept = known !== undefined && (await this.#keeps(known));
-    if (isKept && known.row.epoch === core.epoch && known.row.blocks === (head?.length ?? 0)) return known;
-    const folded = await foldRun(this, isKept ? known : undefined);
-    return { ...folded, bookmark: { coreKey: core.coreKey, cut: head ?? null } };
+  fold(known: Indexed | undefined): Promise<Indexed> {
+    const { archive, blobs } = this.#parts;
+    return archive.whileKept(this.header.runId, async (base) => {
+      const core = this.journalOf(this.past.length);
+      const head = this.headOf(core);
+      const isKept =
+        known !== undefined && known.row.entries >= positionOf(base) && (await this.#keeps(known));
+      if (isKept && known.row.epoch === core.epoch && known.row.blocks === (head?.length ?? 0)) return known;
+      const checkpoint = base && !isKept ? checkpointIn(base) : undefined;
+      const start = base &&
+        checkpoint && {
+          checkpoint,
+          snapshot: openSnapshot(checkpoint, await readPart(base, 'snapshot', blobs), this.#structureKeys),
+        };
+      const folded = await foldRun(this, isKept ? known : (start ?? undefined));
+      return { ...folded, bookmark: { coreKey: core.coreKey, cut: head ?? null } };
+    });
   }
 
   /** The next few. Reads of single rows share a trip to the store, and cost a fraction of a scan. */

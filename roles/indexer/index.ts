@@ -1,5 +1,8 @@
 import { keepRotating } from '../../core/coordination/generations.ts';
 import { type GuestSeat, type Host, sitBeside } from '../../core/coordination/guest.ts';
+import { keepingOf } from '../../core/coordination/history/keeping.ts';
+import { servePruning } from '../../core/coordination/history/pruning.ts';
+import { Steward } from '../../core/coordination/history/steward.ts';
 import { takeSeat } from '../../core/coordination/seat.ts';
 import { KeyReader } from '../../core/keys/key-reader.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
@@ -49,18 +52,39 @@ export async function startOn(
   const indexing = await Indexing.open({ ...seat, node, reader, key: seat.keys.storeKey }, { rebuild });
 
   const fenced = new FencedWrites(circle, archive);
-  const witnesses = new WitnessFeed({ circle, archive, fenced });
+  const witnesses = new WitnessFeed({
+    circle,
+    archive,
+    fenced,
+    keeping: keepingOf(config.history, seat.blobs, circle.clock),
+  });
   const feeds = [witnesses, ...(ownRuns ? [new HostFeed({ circle, archive, ownRuns })] : [])];
   const library = new Library({ circle, indexing, feeds });
   for (const feed of feeds) feed.start();
   serveConsultations(circle, library);
   circle.serve('ping', () => ({ isReady: !node.health.problem, generation: null }));
+  const steward = new Steward(
+    { ...seat, history: config.history, blobs: ownRuns ? undefined : seat.blobs },
+    {
+      catchUp: () => library.catchUp(),
+      async forget({
+        signed: {
+          header: { runId },
+        },
+      }) {
+        witnesses.forget(runId);
+        await Promise.all([fenced.forget(runId), indexing.forget(runId)]);
+      },
+    },
+  ).start();
+  servePruning(circle, steward, ownRuns ? 'pruneGuest' : 'prune');
   // Ahead of the index, which its loops keep busy.
   node.onClose(() => circle.close());
 
   const server = await createApi(
     { ...seat, node, reader, indexing, library, fenced, witnesses },
     config.indexer.origins,
+    steward,
   );
   node.onClose(() => server.close());
   const url = await listen(server, node, config.indexer.host, config.indexer.port);

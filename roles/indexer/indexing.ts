@@ -32,6 +32,7 @@ export class Indexing extends EventEmitter<{ folded: [runIds: string[]] }> {
   readonly #rounds = new Rounds(() => this.#catchUp());
   readonly #entries: Counter;
   readonly #rebuilds: Counter;
+  readonly #expired = new Set<string>();
   #catalog: Catalog | undefined;
   #damage: IndexDamaged | undefined;
   #retry: NodeJS.Timeout | undefined;
@@ -81,6 +82,12 @@ export class Indexing extends EventEmitter<{ folded: [runIds: string[]] }> {
     return this.#rounds.request();
   }
 
+  /** For a run that has left the archive. */
+  forget(runId: string): Promise<void> {
+    this.#expired.add(runId);
+    return this.settled();
+  }
+
   async read<T>(use: (catalog: Catalog) => Promise<T>): Promise<T> {
     const catalog = this.#catalog;
     if (!catalog || this.#damage)
@@ -123,6 +130,11 @@ export class Indexing extends EventEmitter<{ folded: [runIds: string[]] }> {
     if (node.closing.aborted) return;
     await this.#mend();
     await this.read((catalog) => this.#foldUpTo(target, catalog));
+    const runIds = [...this.#expired];
+    if (runIds.length === 0) return;
+    await this.read((catalog) => catalog.remove(runIds));
+    for (const runId of runIds) this.#expired.delete(runId);
+    this.emit('folded', runIds);
   }
 
   /** One batch is written while the next is folded. */
@@ -133,16 +145,16 @@ export class Indexing extends EventEmitter<{ folded: [runIds: string[]] }> {
       for (let { change } = catalog; change < target && !node.closing.aborted && !this.#damage;) {
         node.health.assertRoom();
         const changes = await archive.changedSince(change, RUNS_PER_BATCH);
-        if (changes.length === 0) return;
         const runIds = changes.map(({ runId }) => runId);
-        const refolded: Refolded[] = [];
+        const refolded: (Refolded & { after: Indexed })[] = [];
         await atMost(RUNS_AT_ONCE, runIds, async (runId) => {
           const before = writing.runs.get(runId) ?? (await catalog.get(runId));
           const after = await this.#refold(runId, before);
           if (after && after !== before) refolded.push({ before, after });
         });
         await writing.done;
-        change = changes.at(-1)?.change ?? change;
+        // The last changes may have gone with their runs.
+        change = changes.at(-1)?.change ?? target;
         const done = this.#write(catalog, refolded, change, runIds);
         done.catch(() => undefined);
         writing = { done, runs: new Map(refolded.map(({ after }) => [after.row.runId, after])) };
@@ -152,7 +164,12 @@ export class Indexing extends EventEmitter<{ folded: [runIds: string[]] }> {
     }
   }
 
-  async #write(catalog: Catalog, refolded: Refolded[], change: number, runIds: string[]): Promise<void> {
+  async #write(
+    catalog: Catalog,
+    refolded: (Refolded & { after: Indexed })[],
+    change: number,
+    runIds: string[],
+  ): Promise<void> {
     const { node, store } = this.#parts;
     // The index must never be ahead of what a crash leaves of the archive.
     await store.sync();

@@ -1,6 +1,7 @@
 // Random access to a run's entries and chunks, by the landmarks that its fold has left.
 import type { Segment, StreamRecord } from '../../core/journal/stream-records.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
+import { checkpointIn, positionOf } from '../../core/protocol/checkpoint/certificate.ts';
 import { decode } from '../../core/protocol/codec.ts';
 import { commit, type Commit, type Entry } from '../../core/protocol/entry.ts';
 import { streamChunk } from '../../core/protocol/envelope.ts';
@@ -18,7 +19,7 @@ export interface Placed {
   entry: Entry;
   position: number;
   epoch: number;
-  /** Undefined for an `epoch.open`, which stands for a closure and is in no core. */
+  /** Undefined for an entry from a checkpoint, and for an `epoch.open`, which stands for a closure. */
   block: number | undefined;
 }
 
@@ -36,12 +37,20 @@ export async function commitAt({ history }: OpenRun, epoch: number, block: numbe
   throw new FreeholdError('BLOCK_UNAVAILABLE', `Block ${block} of epoch ${epoch} is not on this disk.`);
 }
 
+function floorOf({ history: { base } }: OpenRun, epoch: number): number {
+  const checkpoint = base && checkpointIn(base);
+  return checkpoint?.epoch.epoch === epoch ? (checkpoint.head?.length ?? 0) : 0;
+}
+
 /** The last block that begins at or before `position`, by bisection. */
 async function blockOf(run: OpenRun, epoch: number, position: number): Promise<number> {
   const { history, row } = run;
   // The last block of a damaged journal may say anything.
   const sound = epoch === row.epoch ? row.blocks - Number(row.damage !== null) : Infinity;
-  let [low, high] = [0, Math.min(sound, history.headOf(history.journalOf(epoch))?.length ?? 0) - 1];
+  let [low, high] = [
+    floorOf(run, epoch),
+    Math.min(sound, history.headOf(history.journalOf(epoch))?.length ?? 0) - 1,
+  ];
   while (low < high) {
     const middle = (low + high + 1) >> 1;
     if ((await commitAt(run, epoch, middle)).position <= position) low = middle;
@@ -54,13 +63,18 @@ async function blockOf(run: OpenRun, epoch: number, position: number): Promise<n
 export async function* entriesOf(run: OpenRun, from: number, to = Infinity): AsyncGenerator<Placed> {
   const end = Math.min(to, run.row.entries);
   const openings = run.progress.landmarks.filter(({ entry }) => entry.op.type === 'epoch.open');
+  const epochOf = (at: number): number => openings.findLastIndex(({ position }) => position <= at) + 1;
   let next = from;
-  for (let epoch = openings.findLastIndex(({ position }) => position <= from) + 1; next < end; epoch++) {
+  if (from < positionOf(run.history.base))
+    for (const entry of (await run.history.belowBase()).slice(from, end))
+      yield { entry, position: next, epoch: epochOf(next++), block: undefined };
+  for (let epoch = epochOf(next); next < end; epoch++) {
     if (epoch > run.row.epoch) return;
     const opening = openings[epoch - 1];
     if (opening?.position === next) yield { entry: opening.entry, position: next++, epoch, block: undefined };
     if (next === end) return;
-    let block = next === (opening ? opening.position + 1 : 0) ? 0 : await blockOf(run, epoch, next);
+    let block =
+      next === (opening ? opening.position + 1 : 0) ? floorOf(run, epoch) : await blockOf(run, epoch, next);
     for await (const plain of run.history.commits(epoch, block)) {
       const { position, entries } = decode(commit, plain);
       for (const entry of entries.slice(next - position, end - position))

@@ -40,6 +40,8 @@ export async function endAbstention(circle: Circle, holder: Holder, ours: Dossie
   );
   if (!winner) return;
   const rebound = admit(undefined, winner, circle.rosters);
+  for (const [at, look] of looks.entries())
+    if (look.status === 'fulfilled' && look.value) await holder.takeCheckpoint(look.value, elders[at] ?? '');
   const backed = votes.filter((vote) => isSameTenure(vote, winner)).flatMap(({ tracks }) => tracks);
   for (const track of backed) {
     assertTrackOf(rebound, track);

@@ -2,6 +2,7 @@
 import Autobase from 'autobase';
 import { Gauge } from 'prom-client';
 import type { Circle } from '../../core/coordination/circle.ts';
+import { pause } from '../../core/node/clock.ts';
 import { FreeholdError, messageOf } from '../../core/node/errors.ts';
 import type { Node } from '../../core/node/node.ts';
 import type { Tunnels } from '../../core/node/peers.ts';
@@ -19,6 +20,7 @@ import { type LedgerStorage, openStorage } from './ledger/storage.ts';
 export const MAX_PENDING_BLOCKS = 256;
 /** Hypercore refuses a block of 15 MB, and by then the refusal would stop the Autobase. */
 export const MAX_BLOCK_BYTES = 8 * 1024 * 1024;
+const SKIP_LOOK_MS = 100;
 const READ_DEADLINE_MS = 10_000;
 
 export interface LedgerParts {
@@ -116,6 +118,29 @@ class AutobaseLedger implements Ledger {
     this.#gauge('final', 'Blocks of the Autobase that are final.', () => this.finalLength);
     this.#gauge('pending', 'Blocks of the Autobase that await finality.', () => this.#pendingBlocks);
     onUpdate();
+  }
+
+  get systemKey(): Uint8Array {
+    return this.#base.core.key;
+  }
+
+  /** Autobase would do this by itself whenever it fell a little behind, so it may only while this is asked for. */
+  async skipTo(systemKey: Uint8Array, length: number): Promise<void> {
+    const base = this.#base;
+    const { clock } = this.#parts.circle;
+    try {
+      for (let waitedMs = 0; base.view.signedLength < length; waitedMs += SKIP_LOOK_MS) {
+        this.#assertOpen();
+        if (waitedMs > READ_DEADLINE_MS)
+          throw new FreeholdError('BLOCK_UNAVAILABLE', "No witness gave the Autobase's state.");
+        Object.assign(base, { fastForwardEnabled: true, fastForwardFailedAt: 0 });
+        base._queueStaticFastForward(systemKey);
+        await pause(clock, SKIP_LOOK_MS);
+      }
+    } finally {
+      base.fastForwardEnabled = false;
+    }
+    await this.#reporting.request();
   }
 
   async read(index: number): Promise<Uint8Array> {

@@ -1,9 +1,11 @@
 import { toHex } from '../../core/protocol/bytes.ts';
+import { type Batch, isBatchAccepted } from '../../core/protocol/checkpoint/certificate.ts';
 import type { CoordinationEvent, EventOf } from '../../core/protocol/coordination-events.ts';
 import type { Breach } from '../../core/protocol/custody/attestation.ts';
 import { enrol } from '../../core/protocol/enrolment.ts';
 import { reduceBarrier, reduceMotion } from '../../core/protocol/motion.ts';
 import {
+  isExpiryAccepted,
   reduceBreach,
   reduceCertificate,
   reduceClosure,
@@ -17,6 +19,8 @@ import type { Register, Sitting } from './register.ts';
 export interface Before {
   readonly roster: Roster;
   readonly register: Register;
+  /** Every one up to `roster`. */
+  readonly rosters: Roster[];
   standingOf(runId: string): Promise<Standing | undefined>;
   breachOf(contract: string, period: number): Promise<Breach | undefined>;
 }
@@ -36,6 +40,8 @@ export class BlockReading {
   readonly breaches: Breach[] = [];
   readonly rosters: Roster[] = [];
   readonly acts: Sitting = [];
+  readonly batches: Batch[] = [];
+  readonly expired: string[] = [];
   readonly #before: Before;
   readonly #position: number;
 
@@ -71,6 +77,14 @@ export class BlockReading {
         this.acts.push(ruled.act);
         return TAKEN;
       }
+      case 'checkpoints':
+        if (!isBatchAccepted(event.batch, event.signatures, this.roster)) return { refused: 'witness set' };
+        this.batches.push(event.batch);
+        return TAKEN;
+      case 'expiry':
+        if (!isExpiryAccepted(event, this.roster)) return { refused: 'witness set' };
+        this.expired.push(...event.expiry.runIds);
+        return TAKEN;
       case 'indexers':
         return TAKEN;
     }
@@ -88,7 +102,12 @@ export class BlockReading {
     const chain = event.type === 'closure' ? await this.#before.register.amendmentsOf(event, this.acts) : [];
     const verdict =
       event.type === 'closure'
-        ? reduceClosure(known, event, this.roster, chain.at(-1)?.amendment.terms)
+        ? reduceClosure(known, event, this.roster, {
+            amended: chain.at(-1)?.amendment.terms,
+            rosters: event.floor
+              ? [...this.#before.rosters, ...this.rosters].map((roster) => ({ roster }))
+              : [],
+          })
         : reduceCertificate(known, event, this.roster);
     if ('refused' in verdict) return verdict;
     this.standings.set(runId, verdict.standing);

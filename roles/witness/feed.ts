@@ -1,5 +1,5 @@
 import type { Circle } from '../../core/coordination/circle.ts';
-import type { BlobHolder } from '../../core/coordination/holder.ts';
+import type { BlobHolder } from '../../core/coordination/history/keeping.ts';
 import {
   type FeedCursor,
   feedPlace,
@@ -8,8 +8,8 @@ import {
   type Release,
 } from '../../core/coordination/messages.ts';
 import type { Archive } from '../../core/journal/archive.ts';
+import { BlobNames, DEPLOYED } from '../../core/journal/blob-names.ts';
 import { rowsOf } from '../../core/journal/disk.ts';
-import { BlobNames } from '../../core/journal/blob-names.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import { randomBytes } from '../../core/keys/cipher.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
@@ -81,7 +81,8 @@ export class Feed {
   async keep(published: Release, from: PeerId): Promise<void> {
     const { circle, blobs } = this.#parts;
     await blobs.hold(published.infohash, from);
-    new BlobNames(circle.disk).add([published.infohash]);
+    new BlobNames(circle.disk).add(DEPLOYED, [published.infohash]);
+    await blobs.hold(published.infohash, from);
     const { party, atMs } = published;
     if (partiesOf(circle.roster).includes(party) && atMs > (this.#current.get(party)?.atMs ?? 0)) {
       this.#current.set(party, published);
@@ -109,7 +110,10 @@ export class Feed {
 
     const dossiers: Dossier[] = [];
     let bytes = 0;
-    for (const changed of await archive.changedSince(change, MAX_FEED_ITEMS)) {
+    const changes = await archive.changedSince(change, MAX_FEED_ITEMS);
+    // The last changes may have gone with their runs.
+    if (changes.length === 0) change = latest;
+    for (const changed of changes) {
       const found = await archive.get(changed.runId);
       if (found) dossiers.push(found);
       change = changed.change;

@@ -1,5 +1,8 @@
+import { Gauge } from 'prom-client';
 import { EffectClaims } from '../../core/coordination/effect-claims.ts';
 import { serveEffectVotes } from '../../core/coordination/effect-votes.ts';
+import { addPruneRoute, servePruning } from '../../core/coordination/history/pruning.ts';
+import { Steward } from '../../core/coordination/history/steward.ts';
 import { addMemberRoutes } from '../../core/coordination/member-routes.ts';
 import { takeSeat } from '../../core/coordination/seat.ts';
 import { statusOf } from '../../core/coordination/status.ts';
@@ -10,6 +13,7 @@ import type { Node } from '../../core/node/node.ts';
 import { openLedger } from './autobase.ts';
 import type { WitnessConfig } from './config.ts';
 import { serveCustody } from './custody/index.ts';
+import { Recaps } from './ledger/recaps.ts';
 import { serveAsWitness } from './service.ts';
 import { serveWakeServices } from './wake/index.ts';
 
@@ -20,15 +24,36 @@ export async function start(node: Node, config: WitnessConfig): Promise<{ url: s
   const ledger = await openLedger(node, { circle, tunnels, writer: keys.writer.keyPair });
   const effects = await EffectClaims.open(circle, archive);
   const subjects = await holdSubjects(seat);
-  const { fitness, finals, hearings, holder, feed } = await serveAsWitness({
+  const { fitness, finals, hearings, holder, feed, expiries } = await serveAsWitness({
     circle,
     archive,
     blobs,
+    keeping: seat.keeping,
     ledger,
+    recaps: new Recaps({ circle, ledger, blobs }),
     copyPromises: (from) => Promise.all([effects.copyFrom(from), subjects.swapWith(from)]),
     cooldownMs: liveness.cooldownMs,
     assertRoom: () => node.health.assertRoom(),
   });
+  const gauge = (name: string, help: string, count: () => number): Gauge => {
+    const made: Gauge = new Gauge({
+      name,
+      help,
+      registers: [node.metrics],
+      collect: () => made.set(count()),
+    });
+    return made;
+  };
+  gauge(
+    'freehold_ledger_skipped_blocks',
+    'Blocks of the Autobase that it took a recap for.',
+    () => finals.skipped,
+  );
+  gauge(
+    'freehold_ledger_known_runs',
+    'Runs whose closures or certificates the reducer remembers.',
+    () => finals.standings,
+  );
   serveEffectVotes({
     circle,
     archive,
@@ -40,6 +65,9 @@ export async function start(node: Node, config: WitnessConfig): Promise<{ url: s
   serveSubjects(circle, subjects.keys, () => fitness.assertVoter());
   await serveWakeServices({ circle, vendors, fitness, hearings, health: node.health });
   await serveCustody({ ...seat, holder, feed, ledger, finals, fitness, subjects: subjects.keys });
+  const steward = new Steward(seat, expiries).start();
+  servePruning(circle, steward);
+  expiries.start();
   // Ahead of the ledger, which the circle's loops use.
   node.onClose(() => circle.close());
 
@@ -51,6 +79,7 @@ export async function start(node: Node, config: WitnessConfig): Promise<{ url: s
     });
     api.get('/v1/status', () => statusOf(circle));
     addMemberRoutes(api, circle);
+    addPruneRoute(api, { circle, steward });
     done();
   });
   server.all('/v1/*', () => {

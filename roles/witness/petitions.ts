@@ -1,8 +1,8 @@
 // A witness's part in approvals, owned steps, cancellations and amendments. It orders them, and reads none.
 import type { Circle } from '../../core/coordination/circle.ts';
-import type { BlobHolder } from '../../core/coordination/holder.ts';
+import type { BlobHolder } from '../../core/coordination/history/keeping.ts';
 import { ACTS_PER_PAGE, ACTS_WAIT_MS } from '../../core/coordination/messages.ts';
-import { BlobNames } from '../../core/journal/blob-names.ts';
+import { BlobNames, ownerIn } from '../../core/journal/blob-names.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { FINAL_ACT, hashAct } from '../../core/protocol/acts/act.ts';
 import { hashBallot, isPastDeadline, LAPSE } from '../../core/protocol/acts/ballot.ts';
@@ -28,12 +28,16 @@ export function servePetitions(circle: Circle, finals: Finals, fitness: Fitness,
 
   circle.serve('acts', async (known) => {
     fitness.assertFit();
-    await finals.until(() => register.length > known, ACTS_WAIT_MS).catch(() => undefined);
+    // Those up to here may all have expired.
+    const seen = Math.max(known, register.length);
+    if (seen === known || (await register.after(known, 1)).length === 0)
+      await finals.until(() => register.length > seen, ACTS_WAIT_MS).catch(() => undefined);
     if (register.length <= known) return [];
     const acts = await register.after(known, ACTS_PER_PAGE);
     await disk.sync();
     const { witnessSet } = circle;
-    return acts.map((act) => ({
+    return acts.map(({ number, act }) => ({
+      number,
       act,
       signature: FINAL_ACT.sign({ act: hashAct(act), witnessSet }, keyPair),
     }));
@@ -43,9 +47,9 @@ export function servePetitions(circle: Circle, finals: Finals, fitness: Fitness,
     isPastDeadline(ballot, clock.wallMs()) ? LAPSE.sign(hashBallot(ballot), keyPair) : null,
   );
 
-  circle.serve('keep', async (infohash, from) => {
+  circle.serve('keep', async ({ runId, infohash }, from) => {
     await blobs.hold(infohash, from);
-    new BlobNames(disk).add([infohash]);
+    new BlobNames(disk).add(ownerIn(runId, 'result'), [infohash]);
     await disk.sync();
     return {};
   });

@@ -44,10 +44,15 @@ export function serveVotes({ circle, holder, finals, fitness, assertRoom }: Vote
     return { ...receipt, signatures: wantsVote ? pages.map(sign) : [] };
   });
 
-  circle.serve('seal', async ({ credentials, basis }, from) => {
+  circle.serve('seal', async ({ credentials, basis, base }, from) => {
     fitness.assertFit();
     const { runId, epoch } = tenureIn(credentials).id;
     let known = await holder.admit(credentials);
+    // Its seal would be of no use if it named a head that the successor has pruned.
+    if (base)
+      await holder
+        .takeCheckpoint({ signed: credentials.signed, checkpoint: base, isPruned: true }, from)
+        .catch((error: unknown) => circle.note('Taking a checkpoint', error));
     if (known.abstains) {
       await endAbstention(circle, holder, known);
       known = await holder.admit(credentials);
@@ -77,8 +82,11 @@ export function serveVotes({ circle, holder, finals, fitness, assertRoom }: Vote
   });
 
   circle.serve('propose', (event) => {
-    if (event.type !== 'closure' && event.type !== 'certificate')
-      throw new FreeholdError('NOT_A_MEMBER', 'Only a closure or a certificate is proposed as it is.');
+    if (event.type !== 'closure' && event.type !== 'certificate' && event.type !== 'checkpoints')
+      throw new FreeholdError(
+        'NOT_A_MEMBER',
+        'Only closures, certificates and checkpoints are proposed as they are.',
+      );
     fitness.assertFit();
     return finals.propose(event);
   });
@@ -87,6 +95,9 @@ export function serveVotes({ circle, holder, finals, fitness, assertRoom }: Vote
     fitness.assertFit();
     await finals.reach(position);
     const { last = null, certified = [] } = (await finals.standingOf(runId)) ?? {};
+    // Once the reducer has forgotten a run, it would take an old closure for news.
+    if (await holder.archive.hasExpired(runId))
+      throw new FreeholdError('RUN_EXPIRED', `${runId} has expired.`);
     await disk.sync();
     const signature = last && FINAL.sign({ succession: last, witnessSet: circle.witnessSet }, keyPair);
     return { last: last && signature && { succession: last, signature }, certified };

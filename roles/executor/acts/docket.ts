@@ -47,7 +47,7 @@ export class Docket {
   readonly #acts: Table<CertifiedAct>;
   /** Matters: every ballot by its id, the open ones by respondent, and this party's unfinished errands by run. */
   readonly #index: Table<string>;
-  /** How many of the witnesses' acts have been filed. Unset until there is a witness. */
+  /** The number of the last of the witnesses' acts that has been filed. Unset until there is a witness. */
   readonly #positions: Table<number>;
   readonly #rulings = new KeyedLock();
   #position: number | undefined;
@@ -167,24 +167,24 @@ export class Docket {
     const { witnessSet, witnesses } = circle;
     const quorum = finalityQuorum(witnesses.length);
     const tallies = new Map<string, Endorsement[]>();
-    const final: CertifiedAct[] = [];
+    const final: (CertifiedAct & { number: number })[] = [];
     // No answer counts until the first act has its quorum, so that one liar cannot end the wait.
     const counts = (answer: Answer<'acts'>, witness: PeerId): boolean => {
       const signer = fromHex(witness);
-      for (const [at, { act, signature }] of answer.entries()) {
+      for (const [at, { number, act, signature }] of answer.entries()) {
         const hash = hashAct(act);
         if (!FINAL_ACT.isSigned({ act: hash, witnessSet }, signer, signature)) break;
-        const name = `${at} ${toHex(hash)}`;
+        const name = `${at} ${number} ${toHex(hash)}`;
         const signatures = sorted([...(tallies.get(name) ?? []), { signer, signature }], (by) => by.signer);
         tallies.set(name, signatures);
-        if (signatures.length === quorum) final[at] = { act, witnessSet, signatures };
+        if (signatures.length === quorum) final[at] = { number, act, witnessSet, signatures };
       }
       return final[0] !== undefined;
     };
     await circle.poll('acts', position, { needed: 1, counts, deadlineMs: 2 * ACTS_WAIT_MS, isAlone: true });
     let taken = 0;
     for (let next; (next = final[taken]); taken++) this.#file(next);
-    if (taken > 0) this.#positions.put(POSITION, (this.#position = position + taken));
+    if (taken > 0) this.#positions.put(POSITION, (this.#position = final[taken - 1]?.number ?? position));
     return taken > 0;
   }
 

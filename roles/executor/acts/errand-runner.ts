@@ -4,7 +4,7 @@ import { SPEC_VERSION_CURRENT } from '@workflow/world';
 import type { Seat } from '../../../core/coordination/seat.ts';
 import { serialiseFatalError } from '../../../core/engine/json-values.ts';
 import { isErrand, newErrandId } from '../../../core/engine/world/stand-ins.ts';
-import { BlobNames } from '../../../core/journal/blob-names.ts';
+import { BlobNames, ownerIn } from '../../../core/journal/blob-names.ts';
 import type { Party } from '../../../core/keys/party.ts';
 import { pause } from '../../../core/node/clock.ts';
 import { codeOf, FreeholdError } from '../../../core/node/errors.ts';
@@ -171,8 +171,12 @@ export class ErrandRunner {
     const value = await this.#retrying(async () => {
       const sealed = await (await sealerFor(this.#parts, errand.run.runId, reading)).sealOptional(plain);
       if (sealed?.type !== 'blob') return sealed;
-      new BlobNames(store).add([sealed.infohash]);
-      await circle.poll('keep', sealed.infohash, { deadlineMs: BLOB_DEADLINE_MS, isAlone: true });
+      new BlobNames(store).add(ownerIn(errand.run.runId, 'result'), [sealed.infohash]);
+      await circle.poll(
+        'keep',
+        { runId: errand.run.runId, infohash: sealed.infohash },
+        { deadlineMs: BLOB_DEADLINE_MS, isAlone: true },
+      );
       return sealed;
     });
     const signature = RESULT.sign({ errand: hashErrand(errand), status, value }, keyPair);

@@ -3,6 +3,7 @@ import type { Seat } from '../../../core/coordination/seat.ts';
 import type { Standby } from '../../../core/coordination/standby.ts';
 import type { Journal } from '../../../core/journal/journal.ts';
 import { type Journals, notLedHere } from '../../../core/journal/journals.ts';
+import { replay } from '../../../core/journal/replay-source.ts';
 import type { Sealer } from '../../../core/journal/sealer.ts';
 import type { Keyholder } from '../../../core/keys/keyholder.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
@@ -42,7 +43,7 @@ export function readRun(
     }
     return runs.use(runId, async ({ journal }) => {
       await journal.durable();
-      await journal.chain.audit((entry) => entries.push(entry));
+      await replay(journal.chain, (entry) => entries.push(entry));
       await journal.durable();
       return { journal, entries };
     });

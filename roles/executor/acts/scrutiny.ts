@@ -50,7 +50,11 @@ export class Scrutiny {
     for (const at of suspects) {
       const end = entries.findIndex(({ op }, position) => position > at && op.type === 'transcript.commit');
       const next = entries[end]?.op;
-      const name = next?.type === 'transcript.commit' ? toHex(next.stateHash) : undefined;
+      // A capsule has no hashes. What lies below a final checkpoint never changes, so its place names it.
+      const name =
+        next?.type === 'transcript.commit'
+          ? `${manifest.header.runId} ${end} ${toHex(next.stateHash)}`
+          : undefined;
       if (name && this.#borneOut.has(name)) continue;
       const divergence = await rehearsals.check(
         { manifest, sealer, entries: name ? entries.slice(0, end) : entries },

@@ -42,7 +42,11 @@ const response = z.strictObject({
   nonce: hexOf(RESPONSE_NONCE_BYTES),
   remark,
 });
-const draft = z.strictObject({ ...choices.shape, quorum: z.int().min(1).optional() });
+/** Not its retention: a member that was away must be able to tell from a run's header that it may have expired. */
+const draft = z.strictObject({
+  ...choices.omit({ retention: true }).shape,
+  quorum: z.int().min(1).optional(),
+});
 
 const paramOf = (request: FastifyRequest, name: string): string =>
   (request.params as Record<string, string>)[name] ?? '';

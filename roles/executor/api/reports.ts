@@ -1,9 +1,11 @@
 // What the HTTP API, and so the command line, says of a run.
 import { stepDisplayName, workflowDisplayName } from '@workflow/utils/parse-name';
 import type { WorkflowRun } from '@workflow/world';
-import type { Circle } from '../../../core/coordination/circle.ts';
+import { type CheckpointLine, lineOfCheckpoint } from '../../../core/coordination/history/checkpoint-line.ts';
+import type { Seat } from '../../../core/coordination/seat.ts';
 import { showAsJson } from '../../../core/engine/json-values.ts';
 import type { Halt } from '../../../core/journal/findings.ts';
+import type { StepView } from '../../../core/journal/run-view.ts';
 import { type Ballot, hashBallot } from '../../../core/protocol/acts/ballot.ts';
 import { type Signed, signedIn } from '../../../core/protocol/acts/signers.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
@@ -12,7 +14,6 @@ import { describeAck, type Vm } from '../../../core/protocol/manifest.ts';
 import type { RunStatus } from '../../../core/protocol/transcript.ts';
 import type { OpenRun } from '../runs/open-runs.ts';
 import { Presenter } from '../runs/presenter.ts';
-import type { StepView } from '../../../core/journal/run-view.ts';
 
 /** A report shows the last of a run's steps and the first of its open sleeps, hooks and streams. */
 const MAX_LISTED = 1000;
@@ -71,6 +72,11 @@ export interface RunReport extends RunLine, RunResult {
   input: unknown;
   entries: number;
   transcriptHash: string;
+  /** The latest that is final. */
+  checkpoint: CheckpointLine | null;
+  /** Whether the executor that answers reads the run from it. */
+  pruned: boolean;
+  children: { started: number; joined: number };
   stepCount: number;
   steps: StepLine[];
   sleeps: { until: string }[];
@@ -121,7 +127,10 @@ function lineOfBallot(ballot: Ballot): RunReport['approvals'][number] {
   return { id: toHex(hashBallot(ballot)), grantedTo: respondents.map(toHex), quorum, deadline };
 }
 
-export async function reportOn(open: OpenRun, circle: Circle): Promise<RunReport> {
+export async function reportOn(
+  open: OpenRun,
+  { circle, archive }: Pick<Seat, 'circle' | 'archive'>,
+): Promise<RunReport> {
   const { journal, view } = open;
   const listed = [...view.steps.values()].slice(-MAX_LISTED);
   const steps = listed.map((step) => lineOfStep(step, journal.assents.errands.get(step.call.op.id)?.owner));
@@ -154,6 +163,7 @@ export async function reportOn(open: OpenRun, circle: Circle): Promise<RunReport
     ...(journal.halt && !view.end && { halted: journal.halt }),
     entries: journal.length,
     transcriptHash: toHex(journal.transcript.hash()),
+    children: { started: view.children.size, joined: view.children.size - view.openChildren.size },
     stepCount: view.steps.size,
     steps,
     sleeps: (view.end ? [] : [...view.wakeTimes.values()])
@@ -168,6 +178,7 @@ export async function reportOn(open: OpenRun, circle: Circle): Promise<RunReport
     .slice(-MAX_ERRORS_SHOWN)) {
     Object.assign(steps[index] ?? {}, { error: showAsJson(await withData.lastErrorOf(step)) });
   }
+  const { checkpoint = null, isPruned = false } = (await archive.get(open.id)) ?? {};
   const withoutData = new Presenter(open, 'none');
   const shownHooks = await Promise.all(hooks.slice(0, MAX_LISTED).map((hook) => withoutData.hook(hook)));
   return {
@@ -177,6 +188,8 @@ export async function reportOn(open: OpenRun, circle: Circle): Promise<RunReport
     input: showAsJson(run.input),
     ...resultOf(run),
     ...facts,
+    checkpoint: checkpoint && lineOfCheckpoint(checkpoint, circle),
+    pruned: isPruned,
     hooks: shownHooks.map(({ hookId, token, isWebhook = false }) => ({ hookId, token, webhook: isWebhook })),
   };
 }

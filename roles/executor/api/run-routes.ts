@@ -44,6 +44,9 @@ const startBody = z.strictObject({
   participants: z.string().optional(),
   failover: z.string().optional(),
   cancellers: z.string().optional(),
+  cosigners: z.string().optional(),
+  checkpoint_quorum: z.coerce.string().optional(),
+  retention: z.string().optional(),
 });
 const hookBody = z.strictObject({
   token: z.string().min(1),
@@ -84,8 +87,8 @@ export function addRunRoutes(server: FastifyInstance, parts: ApiParts): void {
   const report = router.route({
     method: 'runs.report',
     schema: z.object({ runId: z.string() }),
-    here: ({ runId }) => queries.read(runId, 'none', (_, run) => reportOn(run, circle)),
-    fromCopy: (run) => reportOn(run, circle),
+    here: ({ runId }) => queries.read(runId, 'none', (_, run) => reportOn(run, parts)),
+    fromCopy: (run) => reportOn(run, parts),
   });
 
   server.post('/v1/runs', async (request, reply) => {

@@ -6,11 +6,15 @@ import { describeEscapes, MAX_BUNDLE_BYTES } from '../../../core/engine/bundle.t
 import { WORLD_PATH } from '../../../core/engine/world/calls.ts';
 import { addBackupRoute } from '../../../core/journal/backup/snapshot.ts';
 import type { Store } from '../../../core/journal/store.ts';
+import { toBase64 } from '../../../core/node/base64.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { authorize, createServer } from '../../../core/node/http.ts';
 import type { Network } from '../../../core/node/network.ts';
 import { MAX_FRAME_BYTES, rpcOverSocket } from '../../../core/node/rpc-socket.ts';
 import { NO_BYTES, toHex } from '../../../core/protocol/bytes.ts';
+import { encode } from '../../../core/protocol/codec.ts';
+import { PUBLICATION_CLAIM, signedClaim } from '../../../core/protocol/publication-claim.ts';
+import type { Keeper } from '../checkpoints/index.ts';
 import { addCustodyRoutes, type CustodyParts } from '../custody/routes.ts';
 import type { Deployment } from '../deployments.ts';
 import type { Publishers } from '../publishers.ts';
@@ -81,10 +85,11 @@ export async function createApi(
   workers: Workers | undefined,
   {
     partyToken,
+    keeper,
     drainMs,
     network,
     ...blobs
-  }: BlobParts & { partyToken: string | undefined; drainMs: number; network: Network },
+  }: BlobParts & { partyToken: string | undefined; keeper: Keeper; drainMs: number; network: Network },
 ): Promise<FastifyInstance> {
   const { node } = parts;
   const server = createServer(node);
@@ -105,6 +110,7 @@ export async function createApi(
     });
     addRunRoutes(api, parts);
     addCircleRoutes(api, parts, drainMs);
+    keeper.addRoutes(api);
     addMemberRoutes(api, parts.circle);
     addTermsRoutes(api, parts);
     addSubjectRoutes(api, parts);
@@ -116,6 +122,14 @@ export async function createApi(
     api.get('/v1/deployments/current', async () => {
       const current = await parts.releases.current();
       return current ? describeDeployment(current) : null;
+    });
+    api.get('/v1/deployments/current/claim', async () => {
+      const current = await parts.releases.current();
+      if (!current) throw new FreeholdError('DEPLOYMENT_NOT_FOUND', 'No bundle has been deployed.');
+      const { rosters, keyPair } = parts.circle;
+      const claim = { ...current, publisher: current.publication.by };
+      const by = { signer: keyPair.publicKey, signature: PUBLICATION_CLAIM.sign(claim, keyPair) };
+      return { claim: toBase64(encode(signedClaim, { rosters, claim, by })) };
     });
     api.post('/v1/deployments', { bodyLimit: MAX_BUNDLE_BYTES }, async ({ body }, reply) => {
       return reply.code(201).send(await deploy(parts, workers, body instanceof Uint8Array ? body : NO_BYTES));

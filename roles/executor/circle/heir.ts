@@ -12,6 +12,7 @@ import { sameBytes } from '../../../core/protocol/bytes.ts';
 import { type Dossier, tenureIn } from '../../../core/protocol/dossier.ts';
 import type { ManifestBody, Vm } from '../../../core/protocol/manifest.ts';
 import type { KeyPair } from '../../../core/protocol/signature.ts';
+import type { RehearsedRun } from '../gate/rehearsal.ts';
 import type { Rehearsals } from '../gate/rehearsals.ts';
 import { lastCommitment } from '../gate/verdict.ts';
 import type { Publishers } from '../publishers.ts';
@@ -109,7 +110,7 @@ export class Heir implements succession.Heir {
   }
 
   async #rehearse(dossier: Dossier, examined: Examined, isAdoption: boolean): Promise<Finding> {
-    const { circle, journals, hosts, rehearsals } = this.#parts;
+    const { circle, journals, hosts } = this.#parts;
     const { header, body } = examined.manifest;
     if (examined.entries.some(({ op }) => op.type === 'run.end')) return { vm: body.vm, halt: null };
     // An executor must close its own epoch even while its app is away, and then keeps what it had found before.
@@ -118,6 +119,13 @@ export class Heir implements succession.Heir {
     if (!hosts.serves(laneOf(body.code)) && mustGoOn)
       return { vm: body.vm, halt: (await journals().haltOf(header.runId)) ?? null };
 
+    return this.findEngine(examined);
+  }
+
+  /** The first engine that makes the calls which the run's last writer made, or why the last of them does not. */
+  async findEngine(examined: RehearsedRun): Promise<Finding> {
+    const { rehearsals } = this.#parts;
+    const { body } = examined.manifest;
     let halt: Halt | null = null;
     const last = examined.entries[lastCommitment(examined.entries)]?.op;
     for (const vm of this.#enginesFor(body, last?.type === 'transcript.commit' ? last.vm : undefined)) {

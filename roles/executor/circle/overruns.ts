@@ -20,6 +20,8 @@ export function serveOverruns({ circle, archive, store }: Pick<Seat, 'circle' | 
     const { id, executor } = tenureOf(dossier.signed.header, before?.certified.succession);
     if (!sameBytes(executor, circle.keyPair.publicKey)) return null;
 
+    // Pruning deletes the cores of closed epochs.
+    if (dossier.isPruned) return null;
     return store.borrowCore({ key: id.coreKey }, NO_KEY, async (core) => {
       const head = await readHead(core);
       if (!head || head.length <= start) return null;

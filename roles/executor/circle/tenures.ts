@@ -8,6 +8,7 @@ import { codeOf } from '../../../core/node/errors.ts';
 import { struct, versioned } from '../../../core/protocol/codec.ts';
 import { type Dossier, tenureIn } from '../../../core/protocol/dossier.ts';
 import type { Diary } from '../acts/diary.ts';
+import type { Joins } from '../children/joins.ts';
 import type { Deployments } from '../deployments.ts';
 import type { Publishers } from '../publishers.ts';
 import type { Scheduler } from '../queue/scheduler.ts';
@@ -26,6 +27,7 @@ export interface TenureParts extends Pick<Seat, 'circle' | 'store' | 'archive'> 
   deployments: Deployments;
   publishers: Publishers;
   diary: Diary;
+  joins: Joins;
 }
 
 /** Takes up the runs that this executor gains, lets go of those that it loses, and sees that the witnesses have the rest. */
@@ -87,6 +89,7 @@ export class Tenures {
         if (ballots.size + errands.size > 0) diary.note(runId);
         for (const hook of run.view.hooks.values())
           if (run.view.holdsToken(hook, Date.now())) tokens.add({ run, hook });
+        this.#parts.joins.resume(run);
         if (run.view.end) endings.conclude(run);
         else scheduler.resume(run);
         const { epoch } = run.journal.transcript.current;

@@ -9,8 +9,7 @@ import { randomBytes } from '../../../core/keys/cipher.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { toUtf8 } from '../../../core/protocol/bytes.ts';
 import { sorted } from '../../../core/protocol/codec.ts';
-import { CONTRACT } from '../../../core/protocol/hash.ts';
-import { type Code, signManifest, type Vm } from '../../../core/protocol/manifest.ts';
+import { type Code, signManifest, type Terms, type Vm } from '../../../core/protocol/manifest.ts';
 import type { Term } from '../circle/term.ts';
 import type { Deployment } from '../deployments.ts';
 import { termsFor, type TermsParts } from './terms.ts';
@@ -28,7 +27,7 @@ export interface Founder extends TermsParts {
 export function genesisOf(
   runId: string,
   request: RunCreatedEventRequest,
-  { code, bundle }: { code: Code; bundle?: Deployment },
+  { code, bundle, inherited }: { code: Code; bundle?: Deployment; inherited?: Terms | undefined },
   founder: Founder,
 ): Genesis {
   const { specVersion = SPEC_VERSION_CURRENT, eventData } = request;
@@ -49,7 +48,7 @@ export function genesisOf(
   }
   const attributes = Object.entries(eventData.attributes ?? {}).map(([key, value]) => ({ key, value }));
   checkAttributes(() => validateAttributeChanges(attributes, { allowReservedAttributes }));
-  const terms = termsFor(eventData.attributes ?? {}, bundle, founder);
+  const terms = termsFor(eventData.attributes ?? {}, bundle, founder, inherited);
   // Another party replays it in QuickJS, whether to lead it or to check a call of its step.
   const stepOwners = bundle?.stepOwners ?? [];
   const isShared =
@@ -70,7 +69,7 @@ export function genesisOf(
       { runId, genesisKey, term: founder.term.value, circle, party: founder.party.name, ...terms },
       {
         salt: randomBytes(SALT_BYTES),
-        contract: CONTRACT,
+        contract: founder.settings.contract,
         specVersion,
         workflow: workflowName,
         code,

@@ -25,12 +25,14 @@ export interface OpenRun {
   readonly streams: Streams;
 }
 
-const runNotFound = (runId: string): FreeholdError =>
-  new FreeholdError('RUN_NOT_FOUND', `There is no run ${JSON.stringify(runId)}.`);
+export const owesErasure = ({ journal, view }: Pick<OpenRun, 'journal' | 'view'>): boolean =>
+  !journal.sealer.isErased && purgesUserDataOnFinish(Object.fromEntries(view.attributes));
+
+export const awaitsChildren = ({ view }: Pick<OpenRun, 'view'>): boolean =>
+  view.openChildren.size > 0 && !view.hasLetChildrenGo;
 
 function runOf(journal: Journal, view: RunView): OpenRun {
-  journal.owesAfterEnd = () =>
-    !journal.sealer.isErased && purgesUserDataOnFinish(Object.fromEntries(view.attributes));
+  journal.owesAfterEnd = () => owesErasure({ journal, view }) || awaitsChildren({ view });
   return { id: journal.runId, journal, view, streams: new Streams(journal, view.streams) };
 }
 
@@ -80,7 +82,7 @@ export class OpenRuns extends EventEmitter<{
 
   async use<T>(runId: string, task: (run: OpenRun) => Promise<T> | T): Promise<T> {
     const run = await this.acquire(runId);
-    if (!run) throw runNotFound(runId);
+    if (!run) throw await this.missing(runId);
     try {
       return await task(run);
     } finally {
@@ -92,7 +94,7 @@ export class OpenRuns extends EventEmitter<{
   async useCopy<T>(runId: string, task: (copy: OpenRun) => Promise<T>): Promise<T> {
     const view = new RunView();
     const journal = await this.#journals.openCopy(runId, (entry) => view.observe(entry));
-    if (!journal) throw runNotFound(runId);
+    if (!journal) throw await this.missing(runId);
     return task(runOf(journal, view));
   }
 
@@ -102,6 +104,22 @@ export class OpenRuns extends EventEmitter<{
 
   isOpen(runId: string): boolean {
     return this.#open.has(runId);
+  }
+
+  /** Without a hold on it. */
+  peek(runId: string): OpenRun | undefined {
+    return this.#open.get(runId)?.run;
+  }
+
+  async missing(runId: string): Promise<FreeholdError> {
+    const why = (await this.#journals.hasExpired(runId)) ? ' It has expired, and has been deleted.' : '';
+    return new FreeholdError('RUN_NOT_FOUND', `There is no run ${JSON.stringify(runId)}.${why}`);
+  }
+
+  /** For a run that has expired. Resolves once its journal is closed. */
+  forget(runId: string): Promise<void> {
+    this.evict(runId);
+    return this.#transitions.run(runId, () => Promise.resolve(this.#summaries.delete(runId)));
   }
 
   /** The caller releases the run. */

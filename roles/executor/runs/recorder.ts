@@ -11,7 +11,7 @@ import type { Genesis } from '../../../core/journal/journals.ts';
 import { ERRORS, FreeholdError } from '../../../core/node/errors.ts';
 import type { Node } from '../../../core/node/node.ts';
 import type { Operation } from '../../../core/protocol/entry.ts';
-import type { AckLevel } from '../../../core/protocol/manifest.ts';
+import type { AckLevel, Terms } from '../../../core/protocol/manifest.ts';
 import { assertReachable } from '../ack-levels.ts';
 import type { Diary } from '../acts/diary.ts';
 import type { HookDirectory } from '../circle/hook-directory.ts';
@@ -101,10 +101,11 @@ export class Recorder {
     this.#parts = parts;
   }
 
-  async create(params: Params<'events.create'>, writer: Writer): Promise<EventResult> {
+  /** A run that is created with `inherited` terms is another's child. */
+  async create(params: Params<'events.create'>, writer: Writer, inherited?: Terms): Promise<EventResult> {
     const { runId, event } = params;
     this.#assertWritable(event.eventType, writer);
-    if (event.eventType === 'run_created') return this.#createRun(params, event);
+    if (event.eventType === 'run_created') return this.#createRun(params, event, inherited);
 
     return this.#parts.runs.use(runId, async (run) => {
       const sinceSlot = slotOf(params.sinceCursor);
@@ -181,11 +182,12 @@ export class Recorder {
   async #createRun(
     { runId, resolveData }: Params<'events.create'>,
     event: RunCreatedEventRequest,
+    inherited: Terms | undefined,
   ): Promise<EventResult> {
     const { runs, scheduler, deployments } = this.#parts;
     const { deploymentId, workflowName, dynamicWorkflowCode } = event.eventData;
     const target = await deployments.find(deploymentId, dynamicWorkflowCode ? undefined : workflowName);
-    const genesis = genesisOf(runId, event, target, this.#parts);
+    const genesis = genesisOf(runId, event, { ...target, inherited }, this.#parts);
     // Only a new run needs room. Whoever repeats a creation must learn that the run exists.
     const ifRoom: Genesis = (...founding) => {
       scheduler.assertRoomFor(target.code);

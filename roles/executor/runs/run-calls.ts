@@ -1,14 +1,18 @@
 // Every call that concerns one run, as any executor of the circle can make it.
-import type { AnyEventRequest } from '@workflow/world';
+import type { AnyEventRequest, EventResult } from '@workflow/world';
 import { z } from 'zod';
 import { CALLS, isRepeatableEvent, type Params, type Results } from '../../../core/engine/world/calls.ts';
 import type { Journals } from '../../../core/journal/journals.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
-import type { Code } from '../../../core/protocol/manifest.ts';
+import { decode } from '../../../core/protocol/codec.ts';
+import { type Code, terms } from '../../../core/protocol/manifest.ts';
 import type { Handoffs, Moved } from '../circle/handoffs.ts';
 import { halted } from '../circle/heir.ts';
+import type { Releases } from '../circle/releases.ts';
 import type { Caller, Route, Routed, Router } from '../circle/router.ts';
+import type { Deployments } from '../deployments.ts';
 import type { Deliveries } from '../queue/deliveries.ts';
+import type { Hosts } from '../queue/hosts.ts';
 import type { Scheduler } from '../queue/scheduler.ts';
 import type { OpenRuns } from './open-runs.ts';
 import { Presenter } from './presenter.ts';
@@ -26,6 +30,9 @@ export interface RunCallParts {
   scheduler: Scheduler;
   deliveries: Deliveries;
   handoffs: Handoffs;
+  hosts: Hosts;
+  deployments: Deployments;
+  releases: Releases;
 }
 
 type WorldMethod = Exclude<
@@ -41,6 +48,11 @@ type Message = Params<'queue'>['messages'][number];
 
 export type RunCalls = { [M in WorldMethod]: Routed<Params<M>, Results[M]> } & {
   'hooks.list': Routed<Params<'hooks.list'> & { runId: string }, Results['hooks.list']>;
+  /** An offer is refused by an executor that could not run the child. */
+  createChild: Routed<
+    Params<'events.create'> & { terms: Uint8Array; isOffer?: boolean | undefined },
+    EventResult
+  >;
   enqueue: Routed<{ runId: string; message: Message }, string>;
   code: Routed<{ runId: string }, Code>;
   /** Like `runs.wait`, but refuses to wait for a run that is halted. */
@@ -97,6 +109,30 @@ export function routeRunCalls(parts: RunCallParts): RunCalls {
         isOpenToOthers: ({ event }) => isStepEffect(event) && !event.eventType.startsWith('run_'),
       },
     ),
+    createChild: router.route({
+      method: 'runs.createChild',
+      schema: CALLS['events.create'].extend({
+        terms: z.custom<Uint8Array>((given) => given instanceof Uint8Array),
+        isOffer: z.boolean().optional(),
+      }),
+      mayRepeatWrite: always,
+      creates: always,
+      async here({ isOffer, terms: encoded, ...params }, caller) {
+        const { runId, event } = params;
+        if (event.eventType !== 'run_created')
+          throw new FreeholdError('REQUEST_INVALID', 'That creates no run.');
+        // An executor that has just started may not have heard of the latest bundle.
+        if (isOffer) await parts.releases.current();
+        if (
+          isOffer &&
+          !(await parts.hosts.prepare((await parts.deployments.find(event.eventData.deploymentId)).code))
+        )
+          throw new FreeholdError('NO_STANDBY', 'It cannot run this deployment.');
+        return write(runId, [event], caller, (writer) =>
+          recorder.create(params, writer, decode(terms, encoded)),
+        );
+      },
+    }),
     'events.createBatch': world(
       'events.createBatch',
       (params, caller) =>

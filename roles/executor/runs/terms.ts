@@ -2,6 +2,7 @@
 import { stepDisplayName } from '@workflow/utils/parse-name';
 import { z } from 'zod';
 import type { Circle } from '../../../core/coordination/circle.ts';
+import { durationOr } from '../../../core/coordination/config.ts';
 import type { Custodians } from '../../../core/coordination/dispatch.ts';
 import { describeEscapes } from '../../../core/engine/bundle.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
@@ -32,6 +33,9 @@ export const choices = z.object({
   readiness: z.enum(['declaration', 'challenge']).optional(),
   participants: listOf(z.string()).optional(),
   failover: listOf(z.string()).optional(),
+  cosigners: listOf(z.string()).optional(),
+  checkpoint_quorum: z.coerce.number().int().min(1).max(MAX_MEMBERS).optional(),
+  retention: durationOr('forever').optional(),
   cancellers: listOf(
     z.string().regex(/^[0-9a-f]{64}$/i, 'Give public keys of 64 hexadecimal digits'),
   ).optional(),
@@ -49,7 +53,17 @@ export interface TermsParts {
   circle: Circle;
   custodians: Custodians;
   party: { name: string };
-  settings: Pick<ExecutorSettings, 'vm' | 'ack' | 'availability' | 'faulty_witnesses' | 'readiness'>;
+  settings: Pick<
+    ExecutorSettings,
+    | 'vm'
+    | 'ack'
+    | 'availability'
+    | 'faulty_witnesses'
+    | 'readiness'
+    | 'contract'
+    | 'checkpoint_quorum'
+    | 'retention'
+  >;
   liveness: Policy['liveness'];
 }
 
@@ -90,6 +104,20 @@ export function termsWith(base: Terms, chosen: Choices, { circle, custodians }: 
   if (chosen.availability) assertProvided(availability, circle, custodians);
   const cancellers =
     chosen.cancellers && [...new Set(chosen.cancellers.map((key) => key.toLowerCase()))].sort().map(fromHex);
+  const signers = chosen.cosigners?.map(
+    among(
+      'executor',
+      executors.map(({ name }) => name),
+    ),
+  );
+  const checkpoint = {
+    cosigners: signers
+      ? executors.filter(({ name }) => signers.includes(name)).map(({ key }) => key)
+      : base.policy.checkpoint.cosigners,
+    quorum: chosen.checkpoint_quorum ?? base.policy.checkpoint.quorum,
+  };
+  if (checkpoint.cosigners.length > 0 && checkpoint.quorum > checkpoint.cosigners.length)
+    throw invalid(`A quorum of ${checkpoint.quorum} needs that many cosigners.`);
   return {
     participants,
     failover: eligible.filter(isInSet).map(({ key }) => key),
@@ -98,45 +126,52 @@ export function termsWith(base: Terms, chosen: Choices, { circle, custodians }: 
       ack,
       availability,
       readiness,
+      checkpoint,
+      retentionMs: chosen.retention === undefined ? base.policy.retentionMs : chosen.retention,
       cancellers: cancellers ?? base.policy.cancellers,
       amendmentQuorum: parties ? finalityQuorum(participants.length) : base.policy.amendmentQuorum,
     },
   };
 }
 
-/** `bundle` is undefined for a run in an app, which no other party could replay. */
+/** `bundle` is undefined for a run in an app, which no other party could replay. A child has `inherited` terms for its default. */
 export function termsFor(
   attributes: Record<string, string>,
   bundle: Deployment | undefined,
   parts: TermsParts,
+  inherited?: Terms,
 ): Terms {
   const { circle, party, settings, liveness } = parts;
   const given = Object.keys(choices.shape).map((name) => [name, attributes[ATTRIBUTE_PREFIX + name]]);
   const chosen = validate(choices, Object.fromEntries(given));
   const self = circle.member(circle.self)?.name ?? '';
-  const others = chosen.participants ?? (bundle ? executingParties(circle.roster) : []);
   const policy: Policy = {
     ack: settings.ack,
     faultyWitnesses: settings.faulty_witnesses,
     availability: settings.availability,
     liveness,
     readiness: settings.readiness,
-    checkpoint: { cosigners: [circle.keyPair.publicKey], quorum: 1 },
+    checkpoint: { cosigners: [], quorum: settings.checkpoint_quorum },
     cancellers: [],
     amendmentQuorum: 1,
-    retentionMs: null,
+    retentionMs: settings.retention,
   };
-  const terms = termsWith(
-    { participants: [], failover: [], policy },
-    {
-      ...chosen,
-      ack: chosen.ack ?? policy.ack,
-      availability: chosen.availability ?? policy.availability,
-      participants: [...new Set([party.name, ...others])],
-      failover: chosen.failover?.length ? [self, ...chosen.failover] : [],
-    },
-    parts,
-  );
+  // Whatever is chosen, the executor that creates a run may lead it.
+  const withSelf = {
+    ...chosen,
+    participants: chosen.participants && [...new Set([party.name, ...chosen.participants])],
+    failover: chosen.failover?.length ? [self, ...chosen.failover] : chosen.failover,
+  };
+  const defaults = {
+    ack: chosen.ack ?? policy.ack,
+    availability: chosen.availability ?? policy.availability,
+    participants: withSelf.participants ?? [
+      ...new Set([party.name, ...(bundle ? executingParties(circle.roster) : [])]),
+    ],
+  };
+  const terms = inherited
+    ? termsWith(inherited, withSelf, parts)
+    : termsWith({ participants: [], failover: [], policy }, { ...withSelf, ...defaults }, parts);
   assertAllowsForLiars(terms.policy, circle.witnesses.length);
   assertShareable(terms, bundle, circle.roster);
   return terms;

@@ -6,6 +6,7 @@ import { exportRun } from '../../../core/journal/export.ts';
 import { csvOf } from '../../../core/node/csv.ts';
 import { codeOf } from '../../../core/node/errors.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
+import { checkpointIn, positionOf } from '../../../core/protocol/checkpoint/certificate.ts';
 import { encode } from '../../../core/protocol/codec.ts';
 import { tenureOf } from '../../../core/protocol/epoch.ts';
 import { ackThreshold } from '../../../core/protocol/roster.ts';
@@ -43,7 +44,11 @@ async function durabilityOf(
   const { row, history } = run;
   const witnesses = circle.witnesses.length;
   if (witnesses === 0) return { witnesses, needed: 0, certified: 0 };
-  const blocks = await feed.certifiedBlocksOf(history.dossier);
+  const last = history.dossier.checkpoint && checkpointIn(history.dossier.checkpoint);
+  const blocks = Math.max(
+    await feed.certifiedBlocksOf(history.dossier),
+    last?.epoch.epoch === row.epoch ? (last.head?.length ?? 0) : 0,
+  );
   const certified =
     row.damage || blocks >= row.blocks ? row.entries : (await commitAt(run, row.epoch, blocks)).position;
   return { witnesses, needed: ackThreshold(witnesses, history.header.policy.faultyWitnesses), certified };
@@ -85,7 +90,8 @@ export const downloadExport = route({
     const heads = dossier.tracks.map(({ head }) => head);
     const chain = new Chain({
       store,
-      copies: archive.copies,
+      archive,
+      blobs,
       header,
       keys: opener.keys,
       past,
@@ -127,7 +133,13 @@ export const RUN_ROUTES = [
       const run = await parts.library.open(runId);
       const { header, rosters, past } = run.history;
       const epochs = showEpochs({ header, rosters, past: past.slice(0, run.row.epoch) });
-      return { ...run.row, epochs, streams: showStreams(run), durability: await durabilityOf(parts, run) };
+      return {
+        ...run.row,
+        epochs,
+        streams: showStreams(run),
+        pruned: positionOf(run.history.base),
+        durability: await durabilityOf(parts, run),
+      };
     },
   }),
   route({
@@ -173,7 +185,9 @@ export const RUN_ROUTES = [
     answer: schemas.fencedBranches,
     async handle(parts, { runId }) {
       const run = await parts.library.open(runId);
-      const epochs = [...run.history.past.keys()].slice(-FENCED.epochs);
+      // A fenced write is shown against the blocks that were kept in its place.
+      const first = run.history.base ? checkpointIn(run.history.base).epoch.epoch + 1 : 0;
+      const epochs = [...run.history.past.keys()].slice(first).slice(-FENCED.epochs);
       return { data: (await Promise.all(epochs.map((epoch) => fencedIn(parts, run, epoch)))).flat() };
     },
   }),

@@ -24,6 +24,7 @@ export const runDetail = runRow.extend({
     }),
   ),
   streams: z.array(z.object({ name: z.string(), closed: z.boolean() })),
+  pruned: count.describe('How many of its first entries this indexer has only as a checkpoint keeps them'),
   durability: z
     .object({
       witnesses: count,

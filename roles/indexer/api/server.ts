@@ -1,4 +1,6 @@
 import type { FastifyInstance } from 'fastify';
+import { addPruneRoute } from '../../../core/coordination/history/pruning.ts';
+import type { Steward } from '../../../core/coordination/history/steward.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { authorize, createServer, validate } from '../../../core/node/http.ts';
 import { CIRCLE_ROUTES, circleStatus } from './circle-routes.ts';
@@ -25,8 +27,12 @@ const AS_AN_EXECUTOR: Route[] = [
   { ...circleStatus, path: '/v1/status' },
 ];
 
-/** Every route is a GET. All but the page's files and the description need the node's token. */
-export async function createApi(parts: ApiParts, origins: string[]): Promise<FastifyInstance> {
+/** Every route but that of `prune` is a GET. All but the page's files and the description need the node's token. */
+export async function createApi(
+  parts: ApiParts,
+  origins: string[],
+  steward: Steward,
+): Promise<FastifyInstance> {
   const { node, library } = parts;
   const server = createServer(node);
   await server.register((scope, _options, done) => {
@@ -48,6 +54,15 @@ export async function createApi(parts: ApiParts, origins: string[]): Promise<Fas
         },
       );
     }
+    void scope.register((api, _nothing, registered) => {
+      api.addHook('onRequest', (request, _reply, next) => {
+        authorize(request, [node.apiToken]);
+        next();
+      });
+      // Its token is in every viewer's link, and must give no say over other members.
+      addPruneRoute(api, { circle: parts.circle, steward, isAlone: true });
+      registered();
+    });
     scope.all('/v1/*', () => {
       throw new FreeholdError(
         'ROUTE_NOT_FOUND',

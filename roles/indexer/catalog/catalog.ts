@@ -14,10 +14,19 @@ import { countersOf, MAX_COUNTERS, sum, WORKFLOWS } from './tallies.ts';
 const MAX_ROW_BYTES = 8 * 1024 * 1024;
 const MAX_WORKFLOWS_LISTED = 1000;
 const WRITE_BUFFER_BYTES = 8 * 1024 * 1024;
+/** A Hyperbee only grows, so it is made anew once more runs have left it than are in it, and at least this many. */
+const MIN_REMOVED_RUNS = 1024;
+const RUNS_PER_BATCH = 256;
 const STATE = 'state';
 
 /** Raise its version with any change to what is indexed. An index of another version is built anew. */
-const state = versioned('index', 1, struct({ source: text(128), change: uint, beeLength: uint }));
+const state = versioned(
+  'index',
+  1,
+  // `removed` counts the runs that have gone since the present `bee` was begun.
+  struct({ source: text(128), change: uint, bee: uint, beeLength: uint, runs: uint, removed: uint }),
+);
+type State = Infer<typeof state>;
 const rowJson = versioned('index row', 1, text(MAX_ROW_BYTES));
 const tally = versioned('tally', 1, struct({ name: text(2048), counts: list(uint, MAX_COUNTERS) }));
 
@@ -31,7 +40,8 @@ export interface CatalogParts {
 
 export interface Refolded {
   before: Indexed | undefined;
-  after: Indexed;
+  /** Undefined for a run that has expired. */
+  after: Indexed | undefined;
 }
 
 /** Whatever goes wrong inside an index, the cure is to build it again. */
@@ -60,16 +70,17 @@ export class Catalog {
   readonly #store: RocksDB;
   readonly #health: Health;
   readonly #tables: Tables;
-  readonly #state: Table<Infer<typeof state>>;
+  readonly #state: Table<State>;
   readonly #rows: Table<string>;
   readonly #folds: Table<Infer<typeof resumption>>;
   readonly #tallies: Table<Infer<typeof tally>>;
   #bee!: Bee;
-  #change = 0;
+  #now: State;
 
   private constructor(parts: CatalogParts, store: RocksDB) {
     this.#parts = parts;
     this.#store = store;
+    this.#now = { source: parts.source, change: 0, bee: 0, beeLength: 0, runs: 0, removed: 0 };
     this.#health = new Health(parts.log.child({}, { level: 'silent' }));
     this.#tables = new Tables(store, parts.key, this.#health);
     this.#state = this.#tables.table('state', state);
@@ -83,12 +94,12 @@ export class Catalog {
     try {
       await store.ready();
       const catalog = new Catalog(parts, store);
-      const { source = parts.source, change = 0, beeLength = 0 } = (await catalog.#state.get(STATE)) ?? {};
+      catalog.#now = (await catalog.#state.get(STATE)) ?? catalog.#now;
+      const { source, change, bee, beeLength } = catalog.#now;
       if (source !== parts.source) throw new Error('It was made from other data.');
       if (change === 0 && (await catalog.#rows.scan({ limit: 1 })).length > 0)
         throw new Error('Its state is lost.');
-      catalog.#bee = new Bee(catalog.#tables.table('bee', beeRow), beeLength);
-      catalog.#change = change;
+      catalog.#bee = new Bee(catalog.#tables.table(`bee/${bee}`, beeRow), beeLength);
       return catalog;
     } catch (error) {
       await store.close().catch(() => undefined);
@@ -98,7 +109,7 @@ export class Catalog {
 
   /** The last of the archive's changes that it has. */
   get change(): number {
-    return this.#change;
+    return this.#now.change;
   }
 
   rows(runIds: string[]): Promise<(RunRow | undefined)[]> {
@@ -145,10 +156,10 @@ export class Catalog {
       };
       for (const { before, after } of runs) {
         const stale = new Set(before ? postingsOf(before.row) : []);
-        added.push(...postingsOf(after.row).filter((key) => !stale.delete(key)));
+        added.push(...(after ? postingsOf(after.row) : []).filter((key) => !stale.delete(key)));
         removed.push(...stale);
         if (before) count(before.row, -1);
-        count(after.row, 1);
+        if (after) count(after.row, 1);
       }
       const grown = [...growth].filter(([, counts]) => counts.some(Boolean));
       const [tallies] = await Promise.all([
@@ -161,15 +172,54 @@ export class Catalog {
         if (counts.some(Boolean)) this.#tallies.put(this.#keyOf(name), { name, counts });
         else this.#tallies.delete(this.#keyOf(name));
       }
-      for (const { after } of runs) {
-        this.#rows.put(after.row.runId, JSON.stringify(after.row));
-        this.#folds.put(after.row.runId, after);
+      const next = { ...this.#now, change, beeLength: this.#bee.length };
+      for (const { before, after } of runs) {
+        next.runs += Number(!before) - Number(!after);
+        next.removed += Number(!after);
+        if (after) {
+          this.#rows.put(after.row.runId, JSON.stringify(after.row));
+          this.#folds.put(after.row.runId, after);
+        } else if (before) for (const table of [this.#rows, this.#folds]) table.delete(before.row.runId);
       }
-      this.#state.put(STATE, { source: this.#parts.source, change, beeLength: this.#bee.length });
-      await this.#tables.written();
-      this.#health.assertIntact();
-      this.#change = change;
+      await this.#save(next);
     });
+  }
+
+  /** Unlike a commit it is durable, since no change of the archive would bring it about again. */
+  async remove(runIds: string[]): Promise<void> {
+    const known = await Promise.all(runIds.map((runId) => this.get(runId)));
+    await this.commit(
+      known.flatMap((before) => (before ? [{ before, after: undefined }] : [])),
+      this.change,
+    );
+    await guarded(async () => {
+      if (this.#now.removed >= Math.max(MIN_REMOVED_RUNS, this.#now.runs)) await this.#renewBee();
+      await this.#store.flush();
+    });
+  }
+
+  /** Two tables take turns, since a search may still be reading the one that is replaced. */
+  async #renewBee(): Promise<void> {
+    const turn = 1 - this.#now.bee;
+    this.#tables.drop(`bee/${turn}/`);
+    const bee = new Bee(this.#tables.table(`bee/${turn}`, beeRow), 0);
+    for (let rows = await this.#rows.scan({ limit: RUNS_PER_BATCH }); rows.length > 0;) {
+      await bee.change(
+        rows.flatMap(({ value }) => postingsOf(JSON.parse(value) as RunRow)),
+        [],
+      );
+      rows = await this.#rows.scan({ after: rows.at(-1)?.key, limit: RUNS_PER_BATCH });
+    }
+    await this.#save({ ...this.#now, bee: turn, beeLength: bee.length, removed: 0 });
+    this.#bee = bee;
+    await this.#store.compactRange(null, null);
+  }
+
+  async #save(next: State): Promise<void> {
+    this.#state.put(STATE, next);
+    await this.#tables.written();
+    this.#health.assertIntact();
+    this.#now = next;
   }
 
   async close(): Promise<void> {

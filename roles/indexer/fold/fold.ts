@@ -2,6 +2,7 @@
 import { workflowDisplayName } from '@workflow/utils/parse-name';
 import { decodeTime, isValid } from 'ulid';
 import { assertNamedBy } from '../../../core/journal/chain.ts';
+import type { Opened } from '../../../core/journal/checkpoint-parts.ts';
 import { RunTimers } from '../../../core/journal/run-timers.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { Audit } from '../../../core/protocol/audit.ts';
@@ -60,18 +61,26 @@ export function nameIn(rosters: CertifiedRoster[], key: Uint8Array): string {
   return toHex(key);
 }
 
+/** Stands for the blocks that are pruned. The row comes out the same with the capsule's `entries` as without. */
+export type Base = Pick<Opened, 'checkpoint' | 'snapshot'> & Partial<Pick<Opened, 'entries'>>;
+
 /**
- * Audits the history, and goes on from `before` if that is given, which must be a sound prefix of it. A journal
+ * Audits the history, and goes on from `start` if that is given, which must be a sound prefix of it. A journal
  * that fails gives a row too: that of the commits before the fault.
  */
 export async function foldRun(
   history: History,
-  before?: Folded,
+  start?: Folded | Base,
   onEntry?: (entry: Entry, position: number, epoch: number) => void,
 ): Promise<Folded> {
+  const [before, base] = start && 'snapshot' in start ? [undefined, start] : [start, undefined];
   const row = before ? { ...before.row } : blankRow(history);
-  const { transcript = null, timers: known = [], landmarks: earlier = [] } = before?.progress ?? {};
-  const audit = transcript ? Audit.resume(transcript, row.entries) : new Audit();
+  const {
+    transcript = base?.snapshot.state,
+    timers: known = [],
+    landmarks: earlier = [],
+  } = before?.progress ?? {};
+  const audit = transcript ? Audit.resume(transcript, base?.snapshot.position ?? row.entries) : new Audit();
   const timers = new RunTimers(known.map(({ id, dueAtMs }) => [id, dueAtMs]));
   const attributes = new Map(Object.entries(row.attributes));
   const landmarks = [...earlier];
@@ -109,8 +118,25 @@ export async function foldRun(
     row.entries++;
   }
 
+  function standOn({ checkpoint, snapshot, entries }: Base): void {
+    for (const { position, entry } of entries?.map((entry, position) => ({ entry, position })) ??
+      snapshot.live) {
+      row.entries = position;
+      observe(entry);
+    }
+    Object.assign(row, {
+      entries: snapshot.position,
+      steps: snapshot.steps,
+      blocks: checkpoint.head?.length ?? 0,
+    });
+    updatedAtMs = snapshot.state.clock.physicalMs;
+    attributes.clear();
+    change(attributes, snapshot.attributes);
+  }
+
   let state: Folded['progress']['transcript'] = null;
   try {
+    if (base) standOn(base);
     for (;;) {
       for await (const block of history.commits(row.epoch, row.blocks)) {
         // Counted first, so that the block at fault is among those that the row rests on.

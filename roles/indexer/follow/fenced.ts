@@ -1,6 +1,6 @@
 import type { Circle } from '../../../core/coordination/circle.ts';
 import type { Archive } from '../../../core/journal/archive.ts';
-import { padded } from '../../../core/journal/disk.ts';
+import { padded, rowsOf } from '../../../core/journal/disk.ts';
 import type { Table } from '../../../core/journal/tables.ts';
 import { KeyedLock } from '../../../core/node/keyed-lock.ts';
 import { sameBytes, toHex } from '../../../core/protocol/bytes.ts';
@@ -35,11 +35,16 @@ export class FencedWrites {
   note(id: EpochId, head: SignedHead): Promise<void> {
     return this.#notes.run(keyOf(id), async () => {
       const [known = [], cut] = await Promise.all([this.#heads.get(keyOf(id)), this.#cutOf(id)]);
+      if (!(await this.#archive.copies.has(head))) return;
       for (const other of cut ? [cut, ...known] : known) if (await this.#isWithin(head, other)) return;
       const kept = [head];
       for (const other of known) if (!(await this.#isWithin(other, head))) kept.push(other);
       this.#heads.put(keyOf(id), kept.slice(-MAX_BRANCHES));
     });
+  }
+
+  async forget(runId: string): Promise<void> {
+    for await (const { key } of rowsOf(this.#heads, `${runId} `)) this.#heads.delete(key);
   }
 
   async headsOf(id: EpochId): Promise<SignedHead[]> {

@@ -1,5 +1,6 @@
 import type { Circle } from '../../../core/coordination/circle.ts';
 import { Follower } from '../../../core/coordination/follower.ts';
+import type { Keeping } from '../../../core/coordination/history/keeping.ts';
 import { Holder, isSameTenure } from '../../../core/coordination/holder.ts';
 import { poll } from '../../../core/coordination/poll.ts';
 import type { Archive } from '../../../core/journal/archive.ts';
@@ -15,7 +16,7 @@ import { ackThreshold, finalityQuorum } from '../../../core/protocol/roster.ts';
 import { sameCut } from '../../../core/protocol/tree.ts';
 import { advance } from './advance.ts';
 import type { FencedWrites } from './fenced.ts';
-import { heldBy, holdersNeeded, type Sighting, type Sightings, sightings } from './sightings.ts';
+import { heldBy, holdersNeeded, type Sighting, sightings, type Sightings } from './sightings.ts';
 
 const FOLLOW_MS = 100;
 const LINGER_MS = 250;
@@ -33,13 +34,28 @@ export class WitnessFeed {
   readonly #sightings: Table<Sightings>;
   readonly #retrying = new Set<PeerId>();
 
-  constructor({ circle, archive, fenced }: { circle: Circle; archive: Archive; fenced: FencedWrites }) {
+  constructor({
+    circle,
+    archive,
+    fenced,
+    keeping,
+  }: {
+    circle: Circle;
+    archive: Archive;
+    fenced: FencedWrites;
+    keeping: Keeping;
+  }) {
     this.#circle = circle;
     this.#archive = archive;
     this.#fenced = fenced;
     this.#sightings = cached(circle.disk.table('sightings', sightings), CACHED_RUNS);
     // A blob is fetched when somebody looks at it, and a bundle never.
-    this.#holder = new Holder(circle, archive, { hold: () => Promise.resolve() });
+    this.#holder = new Holder(
+      circle,
+      archive,
+      { get: (infohash) => keeping.parts.get(infohash), hold: () => Promise.resolve() },
+      keeping,
+    );
     this.#follower = new Follower(circle, {
       onRun: (theirs, from) => this.#take(theirs, from),
       onRelease: () => Promise.resolve(),
@@ -58,6 +74,10 @@ export class WitnessFeed {
     await poll(circle, circle.witnesses, (witness) => this.#follower.pull(witness), { lingerMs: LINGER_MS });
   }
 
+  forget(runId: string): void {
+    this.#sightings.delete(runId);
+  }
+
   /** How many blocks of the journal no takeover can drop, by the witnesses' word. */
   async certifiedBlocksOf(dossier: Dossier): Promise<number> {
     const { runId, coreKey } = tenureIn(dossier).id;
@@ -70,11 +90,22 @@ export class WitnessFeed {
     const [known, before] = await Promise.all([this.#archive.get(runId), this.#sightings.get(runId)]);
     const shown = admit(known, theirs, this.#circle.rosters);
     // A closure is final on any witness's showing. Its epoch is fetched first, so that no reader finds it missing.
-    if (epoch > (known ? tenureIn(known).id.epoch : 0)) {
+    const isPruned = theirs.isPruned || Boolean(known?.isPruned);
+    if (!isPruned && epoch > (known ? tenureIn(known).id.epoch : 0)) {
       await this.#holder.past(shown, from);
       if (known) await this.#noteOrphans(known, before?.all ?? []);
     }
     const ours = await this.#holder.admit(theirs);
+    await this.#holder.takeCheckpoint(theirs, from);
+    // Which of the past is to be had follows from the checkpoint. Until then the run is not shown.
+    if (
+      isPruned &&
+      ours.last &&
+      !(await this.#archive.closedEpoch(runId, ours.last.succession.closes.epoch))?.isWhole
+    ) {
+      await this.#holder.past(ours, from);
+      await advance(this.#archive, ours, [], { isNews: true });
+    }
     // A witness that has not heard of a closure may hold blocks that it left out.
     if (ours.last && !isSameTenure(ours, theirs))
       return this.#takeEvidence(

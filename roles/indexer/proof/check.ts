@@ -1,9 +1,11 @@
 // From a circle's id to decrypted blocks. Every rule is that of core/protocol; this only puts them in order.
 import { decryptBlock } from '../../../core/journal/blocks.ts';
 import type { CoreRef } from '../../../core/journal/chain.ts';
+import { assertPart, type Opened, openParts } from '../../../core/journal/checkpoint-parts.ts';
 import { circleOfDid } from '../../../core/keys/did.ts';
 import { isOfCircle } from '../../../core/protocol/basis.ts';
 import { fromHex, sameBytes, toHex } from '../../../core/protocol/bytes.ts';
+import { checkpointIn, verifyCheckpoint } from '../../../core/protocol/checkpoint/certificate.ts';
 import { sameEpoch, type Succession, tenureOf, verifyHandover } from '../../../core/protocol/epoch.ts';
 import { verifyHead } from '../../../core/protocol/head.ts';
 import { verifyInclusion } from '../../../core/protocol/inclusion.ts';
@@ -52,6 +54,20 @@ export function checkChain({ rosters, signed, past }: Proof, runId: string, anch
     last = certified.succession;
   }
   if (!sameBytes(circle, anchor.circle)) throw invalid('The circle has not adopted the run.');
+}
+
+/** The entries that the run's checkpoint stands for, if the proof has one. */
+export function checkBase({ base, signed, rosters, past, keys }: Proof): Opened | undefined {
+  if (!base) return undefined;
+  verifyCheckpoint(base.certificate, signed.header, rosters);
+  const checkpoint = checkpointIn(base.certificate);
+  if (!sameEpoch(checkpoint.epoch, tenureOf(signed.header, past[checkpoint.epoch.epoch - 1]?.succession).id))
+    throw invalid('The checkpoint is of no epoch of the run.');
+  const bytes = {
+    snapshot: assertPart(base.snapshot, checkpoint.snapshot),
+    capsule: assertPart(base.capsule, checkpoint.capsule),
+  };
+  return openParts(checkpoint, bytes, keys);
 }
 
 /** The blocks from `start`, decrypted. `end` is where a closure or the journal says that the core ends, if one does. */

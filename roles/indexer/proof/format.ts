@@ -1,6 +1,7 @@
 import { runKeys } from '../../../core/keys/run-keys.ts';
+import { checkpointCertificate } from '../../../core/protocol/checkpoint/certificate.ts';
 import { bytes, type Infer, list, optional, struct, uint, versioned } from '../../../core/protocol/codec.ts';
-import { TAG_BYTES } from '../../../core/protocol/envelope.ts';
+import { MAX_PAYLOAD_BYTES, TAG_BYTES } from '../../../core/protocol/envelope.ts';
 import { certifiedSuccession } from '../../../core/protocol/epoch.ts';
 import { signedHead } from '../../../core/protocol/head.ts';
 import { inclusion } from '../../../core/protocol/inclusion.ts';
@@ -19,8 +20,6 @@ const excerpt = struct({
   start: uint,
   blocks: list(bytes(MAX_BLOCK_BYTES), MAX_PROVED_BLOCKS),
   inclusion,
-  /** In the proof of one entry, the blobs that it names and that are small enough to be shown. */
-  blobs: list(bytes(MAX_SHOWN_BYTES + TAG_BYTES), MAX_BLOBS),
 });
 export type Excerpt = Infer<typeof excerpt>;
 
@@ -35,7 +34,17 @@ export const proof = versioned(
     past: list(certifiedSuccession, MAX_EPOCHS),
     /** Those that the indexer has. None of them extends anything. */
     keys: runKeys,
+    /** For a run that is pruned, in the proof that asks for no blocks: what stands for the first of them. */
+    base: optional(
+      struct({
+        certificate: checkpointCertificate,
+        snapshot: bytes(MAX_PAYLOAD_BYTES),
+        capsule: bytes(MAX_PAYLOAD_BYTES),
+      }),
+    ),
     excerpt: optional(excerpt),
+    /** In the proof of one entry, the blobs that it names and that are small enough to be shown. */
+    blobs: list(bytes(MAX_SHOWN_BYTES + TAG_BYTES), MAX_BLOBS),
   }),
 );
 export type Proof = Infer<typeof proof>;

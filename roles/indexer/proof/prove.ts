@@ -7,7 +7,7 @@ import type { SignedHead } from '../../../core/protocol/head.ts';
 import { MAX_SHOWN_BYTES } from '../fold/payloads.ts';
 import { sizeOf } from '../fold/shown.ts';
 import type { FencedWrites } from '../follow/fenced.ts';
-import { entryAt, type OpenRun, streamOf } from '../reading.ts';
+import { entryAt, type OpenRun, type Placed, streamOf } from '../reading.ts';
 import { type Excerpt, MAX_PROVED_BLOCKS, type Proof, type ProofQuery } from './format.ts';
 
 /** An excerpt ends with the block that reaches this size. */
@@ -20,32 +20,32 @@ export interface Prover {
 
 export async function prove(prover: Prover, run: OpenRun, query: ProofQuery): Promise<Proof> {
   const { rosters, dossier, past, opener } = run.history;
+  const placed = query.entry === undefined ? undefined : await entryAt(run, query.entry);
+  const blobs = (placed ? envelopesOf(placed.entry.op) : []).flatMap((sealed) =>
+    sealed.type === 'blob' && sizeOf(sealed) <= MAX_SHOWN_BYTES && opener.keys[0]?.payloads
+      ? [sealed.infohash]
+      : [],
+  );
   return {
     rosters,
     signed: dossier.signed,
     past,
     keys: opener.keys,
-    excerpt: await excerptFor(prover, run, query),
+    base: placed || query.epoch !== undefined ? null : await run.history.partsOfBase(),
+    excerpt: await (placed ? excerptWith(prover, run, placed) : excerptFor(prover, run, query)),
+    blobs: await Promise.all(blobs.map((infohash) => opener.blob(infohash))),
   };
 }
 
+async function excerptWith(
+  { copies }: Prover,
+  { history }: OpenRun,
+  { epoch, block }: Placed,
+): Promise<Excerpt | null> {
+  return block === undefined ? null : excerptOf(copies, history.headOf(history.journalOf(epoch)), block, 1);
+}
+
 async function excerptFor(prover: Prover, run: OpenRun, query: ProofQuery): Promise<Excerpt | null> {
-  const { history } = run;
-  if (query.entry !== undefined) {
-    const { entry, epoch, block } = await entryAt(run, query.entry);
-    if (block === undefined) return null;
-    const { opener } = history;
-    const blobs = envelopesOf(entry.op).flatMap((sealed) =>
-      sealed.type === 'blob' && sizeOf(sealed) <= MAX_SHOWN_BYTES && opener.keys[0]?.payloads
-        ? [opener.blob(sealed.infohash)]
-        : [],
-    );
-    const [excerpt, ...held] = await Promise.all([
-      excerptOf(prover.copies, history.headOf(history.journalOf(epoch)), block, 1),
-      ...blobs,
-    ]);
-    return { ...excerpt, blobs: held };
-  }
   const { epoch, start = 0, limit = MAX_PROVED_BLOCKS } = query;
   return epoch === undefined
     ? null
@@ -83,5 +83,5 @@ async function excerptOf(
     if ((bytes += raw.length) >= EXCERPT_BYTES) break;
   }
   const { blocks, proof } = await copies.prove(head, start, end);
-  return { head, start, blocks, inclusion: proof, blobs: [] };
+  return { head, start, blocks, inclusion: proof };
 }

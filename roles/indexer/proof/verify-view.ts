@@ -24,8 +24,8 @@ import {
   showStreams,
   streamsOf,
 } from '../fold/shown.ts';
-import { type Anchor, checkChain, checkExcerpt } from './check.ts';
-import { MAX_PROVED_BLOCKS, proof as proofCodec, type Proof, type ProofQuery } from './format.ts';
+import { type Anchor, checkBase, checkChain, checkExcerpt } from './check.ts';
+import { MAX_PROVED_BLOCKS, type Proof, proof as proofCodec, type ProofQuery } from './format.ts';
 
 /** What is shown of one run. A list has only the row. */
 export interface View {
@@ -34,6 +34,8 @@ export interface View {
   streams?: ShownStream[];
   /** From the first. */
   entries?: ShownEntry[];
+  /** How many of them are as a checkpoint has them. */
+  pruned?: number;
   payloads?: { position: number; fields: Record<string, Payload> }[];
   chunks?: { name: string; start: number; data: Payload[] }[];
   fenced?: ShownBranch[];
@@ -108,7 +110,11 @@ class Verification {
     const history = this.#history();
     const opened = new Map<number, Entry | undefined>(payloads.map(({ position }) => [position, undefined]));
     let assents: Assents | undefined;
-    const folded = await foldRun(history, undefined, (entry, position, epoch) => {
+    const base = refuting(this.#chain, checkBase);
+    const pruned = base?.snapshot.position ?? 0;
+    if (pruned > row.entries || pruned !== (this.#view.pruned ?? pruned))
+      throw new Error('The run has been pruned since it was shown. Try again.');
+    const folded = await foldRun(history, base, (entry, position, epoch) => {
       if (entry.op.type === 'run.start') assents = new Assents(entry.op.manifest, history);
       refuting(entry.op, (op) => assents?.follow(op));
       if (position < entries.length)
@@ -157,9 +163,9 @@ class Verification {
     return { core: { epoch, coreKey }, end: closed && (headOf(closed.heads, coreKey) ?? EMPTY_CUT) };
   }
 
-  async #excerpt(query: ProofQuery): Promise<Proof['excerpt']> {
+  async #proof(query: ProofQuery): Promise<Proof> {
     const encoded = await this.#means.fetchProof(this.#view.row.runId, query);
-    return refuting(encoded, () => decode(proofCodec, encoded).excerpt);
+    return refuting(encoded, () => decode(proofCodec, encoded));
   }
 
   async *#blocks(
@@ -170,7 +176,7 @@ class Verification {
     to: number,
   ): AsyncGenerator<Uint8Array> {
     while (start < to) {
-      const excerpt = await this.#excerpt({
+      const { excerpt } = await this.#proof({
         ...of,
         epoch: core.epoch,
         start,
@@ -207,10 +213,7 @@ class Verification {
     const shown = Object.entries(fields).filter(([, { state }]) => state === 'open');
     if (shown.length === 0) return 0;
     if (!entry) throw new Refuted(`Entry ${position} is not in the signed journal.`);
-    const proved = await payloadsOf(
-      entry.op,
-      this.#opener((await this.#excerpt({ entry: position }))?.blobs ?? []),
-    );
+    const proved = await payloadsOf(entry.op, this.#opener((await this.#proof({ entry: position })).blobs));
     for (const [field, payload] of shown)
       assertSame(`The ${field} of entry ${position}`, payload, proved[field]);
     return shown.length;

@@ -9,6 +9,8 @@ import { type Holding, type Lot, type Spot, unitsIn, weightOf } from '../../../c
  * come. It is challenged only on those, so nobody can fail it by holding data back.
  */
 export interface Catalogue {
+  /** The numbers before this are those of an earlier edition, which counts for nothing. */
+  readonly firstUnit: number;
   readonly units: number;
   readonly bytes: number;
   /** Resolves once it has all that the witness held when this was called. */
@@ -16,7 +18,7 @@ export interface Catalogue {
   lotAt(unit: number): Promise<Catalogued & { firstByte: number }>;
   pageFrom(unit: number): Promise<LotPage>;
   /** The fullest form of this core, blob or keyring among the lots before `unit`. */
-  latest(of: Holding, unit: number): Promise<Holding | undefined>;
+  latest(of: Holding, unit: number): Promise<{ holding: Holding; owedFrom: number } | undefined>;
 }
 
 export function nameOf(holding: Holding): string {
@@ -27,17 +29,26 @@ export function nameOf(holding: Holding): string {
 }
 
 export const catalogueOf = (lot: Lot): Catalogue => ({
+  firstUnit: 0,
   units: unitsIn(lot),
   bytes: lot.bytes,
   refresh: () => Promise.resolve(),
   lotAt: () => Promise.resolve({ lot, firstUnit: 0, firstByte: 0 }),
   pageFrom: (unit) =>
-    Promise.resolve({ lots: unit === 0 ? [{ lot, runId: null }] : [], dossiers: [], fixtures: null }),
+    Promise.resolve({
+      from: unit,
+      lots: unit === 0 ? [{ lot, runId: null, isOwed: true }] : [],
+      dossiers: [],
+      fixtures: null,
+    }),
   latest: (of, unit) =>
-    Promise.resolve(unit > 0 && nameOf(of) === nameOf(lot.holding) ? lot.holding : undefined),
+    Promise.resolve(
+      unit > 0 && nameOf(of) === nameOf(lot.holding) ? { holding: lot.holding, owedFrom: 0 } : undefined,
+    ),
 });
 
 export async function bytesBefore(catalogue: Catalogue, unit: number): Promise<number> {
+  if (unit <= catalogue.firstUnit) return 0;
   return unit >= catalogue.units ? catalogue.bytes : (await catalogue.lotAt(unit)).firstByte;
 }
 
@@ -45,8 +56,8 @@ export async function bytesBefore(catalogue: Catalogue, unit: number): Promise<n
 export async function owedAmong(catalogue: Catalogue, held: number, suspects: Spot[]): Promise<Spot[]> {
   const owed: Spot[] = [];
   for (const { start, count, ...suspect } of suspects) {
-    const holding = await catalogue.latest(suspect.holding, held);
-    if (!holding) continue;
+    const { holding, owedFrom = 0 } = (await catalogue.latest(suspect.holding, held)) ?? {};
+    if (!holding || start < owedFrom) continue;
     const [length, most] =
       holding.type === 'core'
         ? [holding.head.length, MAX_BLOCKS_PER_RANGE]

@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import type { Circle } from '../../../core/coordination/circle.ts';
 import { CHALLENGE } from '../../../core/coordination/custody/calls.ts';
-import { drawSpots, faultIn } from '../../../core/coordination/custody/possession.ts';
+import { type Catalogued, drawSpots, faultIn } from '../../../core/coordination/custody/possession.ts';
 import { custodianOf } from '../../../core/coordination/custody/shelf.ts';
 import { type AuditResult, MAX_REASON_LENGTH } from '../../../core/coordination/custody/testimony.ts';
 import type { Vendors } from '../../../core/coordination/vendors/vendors.ts';
@@ -32,24 +32,24 @@ export type Examined = AuditResult & { suspects: Spot[] };
 /** Puts a challenge, and puts another while it goes unanswered. */
 export async function examine(
   { circle, vendors }: { circle: Circle; vendors: Vendors },
-  { contract, catalogue, units, retryMs, suspects = [] }: Examination,
+  { contract, catalogue, units: held, retryMs, suspects = [] }: Examination,
 ): Promise<Examined> {
   const { clock } = circle;
   const { ranges, responseMs } = contract.offer;
   const custodian = custodianOf(contract);
   const [bytes, owed] = await Promise.all([
-    bytesBefore(catalogue, units),
-    owedAmong(catalogue, units, suspects),
+    bytesBefore(catalogue, held),
+    owedAmong(catalogue, held, suspects),
   ]);
+  const { firstUnit } = catalogue;
+  const units = Math.max(0, held - firstUnit);
+  const lotAt = async (unit: number): Promise<Catalogued> => {
+    const found = await catalogue.lotAt(firstUnit + unit);
+    return { ...found, firstUnit: found.firstUnit - firstUnit };
+  };
   for (let attempts = 1; ; attempts++) {
     const spots =
-      owed.length > 0
-        ? owed
-        : await drawSpots(
-            { units, ranges },
-            (unit) => catalogue.lotAt(unit),
-            (limit) => randomInt(limit),
-          );
+      owed.length > 0 ? owed : await drawSpots({ units, ranges }, lotAt, (limit) => randomInt(limit));
     const put = { contract: contract.hash, nonce: randomBytes(NONCE_BYTES), spots };
     const found = (verdict: Verdict, reason: string | null): Examined => ({
       verdict,

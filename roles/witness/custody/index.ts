@@ -2,6 +2,7 @@
 import {
   DEMAND,
   DOCKET,
+  EXPIRED_RUNS,
   LOTS,
   LOTS_WAIT_MS,
   PAID,
@@ -49,7 +50,7 @@ export interface CustodyParts extends Seat {
 export async function serveCustody(parts: CustodyParts): Promise<void> {
   const { circle, archive, blobs, contracts, finals, fitness } = parts;
   const { admission } = parts.membership;
-  const log = new LogCopy(circle.disk, archive.copies, parts.ledger, admission);
+  const log = new LogCopy(circle.disk, archive.copies, parts, admission);
   const whole = await CircleCatalogue.open({ ...parts, log });
   const [minutes, bills] = [new Minutes(circle), new Bills(circle)];
   const catalogueFor = ({ lot }: Contract): Catalogue => (lot ? catalogueOf(lot) : whole);
@@ -125,8 +126,13 @@ export async function serveCustody(parts: CustodyParts): Promise<void> {
     if (held > catalogue.units || named.some((each) => catalogueFor(each).units !== catalogue.units))
       throw new FreeholdError('REQUEST_INVALID', 'That place is not one in this catalogue.');
     for (const contract of named) await minutes.noteHeld(contract, held);
-    if (held === catalogue.units) await untilGrown();
+    if (Math.max(held, catalogue.firstUnit) === catalogue.units) await untilGrown();
     return catalogue.pageFrom(held);
+  });
+  serve(EXPIRED_RUNS, INQUIRIES_PER_SECOND, ({ contract: id, wanted }, peer) => {
+    if (contractWith(contracts, id, peer).lot) throw noSuchContract(id);
+    fitness.assertFit();
+    return Promise.all(wanted.map((runId) => archive.hasExpired(runId)));
   });
   serve(SUBJECTS, INQUIRIES_PER_SECOND, ({ contract: id, wanted }, peer) => {
     const contract = contractWith(contracts, id, peer);

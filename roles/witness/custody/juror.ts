@@ -159,7 +159,7 @@ export class Juror {
     const contract = this.#contract;
     fitness.assertFit();
     const units = await minutes.heldUnder(contract);
-    if (units === 0 || period < 0 || period >= periodsOf(contract)) return null;
+    if (units <= this.#catalogue.firstUnit || period < 0 || period >= periodsOf(contract)) return null;
     const retryMs = Math.min(retryMsOf(contract.offer), occasion === 'asked' ? ASKED_RETRY_MS : Infinity);
     const examined = await examine(this.#parts, {
       contract,

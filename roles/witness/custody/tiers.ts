@@ -68,7 +68,7 @@ async function custodiansLag(parts: TierParts): Promise<() => Promise<Lag>> {
     const { name } = contract;
     if (!vendors.isLinked(custodianOf(contract))) return { since: 0, reason: `${name} is unreachable.` };
     if (await parts.hasFailed(contract)) return { since: 0, reason: `${name} failed its last audit.` };
-    const held = await minutes.heldUnder(contract);
+    const held = Math.max(await minutes.heldUnder(contract), catalogue.firstUnit);
     return held < units
       ? { since: (await catalogue.lotAt(held)).change, reason: `${name} is behind, or its quota is used up.` }
       : undefined;

@@ -20,8 +20,11 @@ export function useJournal(runId: string, wanted: number): Loaded<Journal> & { m
     const run = keptIfSame(before?.run, await ask<RunDetail>(runPath(runId)));
     if (run.runId !== runId) throw new ApiError('RUN_NOT_FOUND', 'The indexer answered with another run.');
     if (run === before?.run) return before;
-    // A closure may have dropped entries that were shown.
-    let entries = before?.run.epoch === run.epoch ? before.entries.slice(0, run.entries) : [];
+    // A closure may have dropped entries that were shown, and pruning blanks parts of them.
+    let entries =
+      before?.run.epoch === run.epoch && before.run.pruned === run.pruned
+        ? before.entries.slice(0, run.entries)
+        : [];
     for (const end = Math.min(run.entries, allowed); entries.length < end;) {
       const query = { cursor: entries.length, limit: Math.min(PAGE_ENTRIES, end - entries.length) };
       const { data } = await ask<{ data: ShownEntry[] }>(runPath(runId, '/entries'), query);

@@ -127,9 +127,9 @@ function Run({ journal, more }: { journal: Journal; more: () => void }): JSX.Ele
   const { run, entries } = journal;
   const nowMs = useNow();
   useExhibits(journal, () => {
-    const { epochs, streams, ...rest } = run;
+    const { epochs, streams, pruned, ...rest } = run;
     const row = Object.fromEntries(Object.entries(rest).filter(([name]) => name !== 'durability')) as RunRow;
-    return [{ runId: run.runId, row, epochs, streams, entries }];
+    return [{ runId: run.runId, row, epochs, streams, entries, pruned }];
   });
   return (
     <>
@@ -139,6 +139,12 @@ function Run({ journal, more }: { journal: Journal; more: () => void }): JSX.Ele
         <Notice tone="bad">
           The indexer reports that this journal fails the audit at entry {run.damage.position}.{' '}
           {run.damage.reason} <code>{run.damage.code}</code> What came before is shown.
+        </Notice>
+      )}
+      {run.pruned > 0 && (
+        <Notice tone="warn">
+          The first {number(run.pruned)} entries have been pruned, and are shown as a cosigned checkpoint
+          keeps them: without the arguments of finished steps, or the errors of attempts that were retried.
         </Notice>
       )}
       {entries.length < run.entries && (
