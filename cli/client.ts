@@ -30,6 +30,8 @@ interface Call {
   method?: 'DELETE';
   /** Given, it also waits out a circle that is without a quorum or a leader. */
   patienceMs?: number;
+  /** For work that may take minutes. A node that has gone is still noticed. */
+  isSlow?: boolean;
   signal?: AbortSignal;
 }
 
@@ -88,7 +90,7 @@ export class Client {
 
   async #send<T>(
     path: string,
-    { query = {}, body, upload, method }: Call,
+    { query = {}, body, upload, method, isSlow }: Call,
     read: (response: IncomingMessage) => Promise<T>,
   ): Promise<T> {
     const address = await locate(this.#target);
@@ -107,7 +109,7 @@ export class Client {
         const options = {
           method: method ?? (body || upload ? 'POST' : 'GET'),
           headers: { authorization: `Bearer ${address.token}` },
-          timeout: SILENCE_DEADLINE_MS,
+          timeout: isSlow ? 0 : SILENCE_DEADLINE_MS,
         };
         const request = (url.protocol === 'https:' ? httpsRequest : httpRequest)(url, options, resolve);
         const giveUp = (): unknown => request.destroy(new Error('it does not answer'));

@@ -1,4 +1,4 @@
-// The small JSON files that people keep and pass to each other: keys, and drafts to co-sign.
+// The small JSON files that people keep and pass to each other: keys, drafts to co-sign, receipts and proofs.
 import { z } from 'zod';
 import { FreeholdError } from '../core/node/errors.ts';
 import { MAX_PASTED_BYTES, parseJson, readText } from '../core/node/user-text.ts';
@@ -20,8 +20,9 @@ export async function readDocument<S extends z.ZodType>(
   kind: string,
   schema: S,
   invalid: FreeholdError,
+  maxBytes = MAX_PASTED_BYTES,
 ): Promise<z.infer<S>> {
-  const shown = await readText(file, MAX_PASTED_BYTES)
+  const shown = await readText(file, maxBytes)
     .then((text) => parseJson(text, file))
     .catch((error: unknown) =>
       Promise.reject(FreeholdError.from(error).code === 'FILE_UNREADABLE' ? (error as Error) : invalid),

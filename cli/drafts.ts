@@ -9,14 +9,15 @@ import { AMENDMENT, signedAmendment } from '../core/protocol/acts/amendment.ts';
 import { sameBytes, toHex } from '../core/protocol/bytes.ts';
 import { decode, encode, type Infer, sorted, union, versioned } from '../core/protocol/codec.ts';
 import { describeAck, type Terms } from '../core/protocol/manifest.ts';
-import { type Motion, MOTION, signedMotion } from '../core/protocol/motion.ts';
+import { MOTION, type Motion, signedMotion } from '../core/protocol/motion.ts';
 import { unlessInvalid } from '../core/protocol/protocol-error.ts';
-import { memberOf, roster as rosterCodec, type Roster } from '../core/protocol/roster.ts';
+import { memberOf, type Roster, roster as rosterCodec } from '../core/protocol/roster.ts';
 import type { KeyPair } from '../core/protocol/signature.ts';
 import { Client, type ClientOptions } from './client.ts';
 import { directoriesIn } from './cluster/layout.ts';
 import { readDocument, saveDocument } from './documents.ts';
 import { type Enrolled, readEnrolled } from './enrolment.ts';
+import { timeOf } from './quantities.ts';
 
 const KIND = 'freehold draft';
 
@@ -142,7 +143,10 @@ function termsRows(
     ['Durability', `${describeAck(policy.ack)}, ${policy.availability}`],
     ['Readiness', policy.readiness],
     ['Cancellers', policy.cancellers.map(toHex).join(', ') || "only the starter's executors"],
-    ['Checkpoints', `${quorum} of ${cosigners.map(nameOf).join(', ')}`],
-    ['Retention', policy.retentionMs === null ? 'for ever' : `${policy.retentionMs} ms`],
+    [
+      'Checkpoints',
+      `${quorum} of ${cosigners.map(nameOf).join(', ') || 'their executors'}, with one from each party`,
+    ],
+    ['Retention', policy.retentionMs === null ? 'for ever' : timeOf(policy.retentionMs)],
   ];
 }

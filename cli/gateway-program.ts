@@ -1,5 +1,6 @@
 import { Option } from '@commander-js/extra-typings';
-import { duration, type Grammar, hex32, integer, repeated, runId, UNIT_MS } from './grammar.ts';
+import { UNIT_MS } from '../core/node/duration.ts';
+import { duration, type Grammar, hex32, integer, repeated, runId } from './grammar.ts';
 
 const gateway = (): Promise<typeof import('./commands/gateway.ts')> => import('./commands/gateway.ts');
 const owning = (): Promise<typeof import('./commands/grants.ts')> => import('./commands/grants.ts');

@@ -1,10 +1,9 @@
 // What the commands have in common: how each is declared, and how its arguments are read.
 import { type Command, InvalidArgumentError } from '@commander-js/extra-typings';
+import { DURATION_HINT, parseDuration } from '../core/node/duration.ts';
 import type { ClientOptions } from './client.ts';
 import type { ServeOptions } from './commands/serve.ts';
 import type { CommonOptions } from './output.ts';
-
-export const UNIT_MS = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 
 export function integer(min: number, max: number): (text: string) => number {
   return (text) => {
@@ -14,9 +13,9 @@ export function integer(min: number, max: number): (text: string) => number {
 }
 
 export function duration(text: string): number {
-  const [, count, unit] = /^([1-9]\d{0,3})([smhd])$/.exec(text) ?? [];
-  if (unit) return Number(count) * UNIT_MS[unit as keyof typeof UNIT_MS];
-  throw new InvalidArgumentError('Give a time such as 90s, 15m, 24h or 7d.');
+  const ms = parseDuration(text);
+  if (ms) return ms;
+  throw new InvalidArgumentError(`${DURATION_HINT}.`);
 }
 
 export function runId(text: string): string {

@@ -1,5 +1,6 @@
 import { InvalidArgumentError, Option } from '@commander-js/extra-typings';
-import { duration, type Grammar, integer, repeated, runId, UNIT_MS } from './grammar.ts';
+import { UNIT_MS } from '../core/node/duration.ts';
+import { duration, type Grammar, integer, repeated, runId } from './grammar.ts';
 
 const STATUSES = ['pending', 'running', 'completed', 'failed', 'cancelled'] as const;
 const DATE = /^\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d))?$/;

@@ -1,7 +1,8 @@
 // The commands by which several organisations share a circle and its runs.
 import { Argument, InvalidArgumentError, Option } from '@commander-js/extra-typings';
 import { PARTY_NAME } from '../core/engine/steps/policy.ts';
-import { duration, type Grammar, integer, runId, UNIT_MS } from './grammar.ts';
+import { UNIT_MS } from '../core/node/duration.ts';
+import { duration, type Grammar, integer, runId } from './grammar.ts';
 
 const members = (): Promise<typeof import('./commands/members.ts')> => import('./commands/members.ts');
 const amendments = (): Promise<typeof import('./commands/amendments.ts')> =>
@@ -50,6 +51,11 @@ export const TERMS_OPTIONS = {
     'the parties that may lead it and that sign amendments, with commas',
   ],
   failover: ['--failover <names>', 'which of their executors may lead it, with commas; empty for any'],
+  cosigners: [
+    '--cosigners <names>',
+    "the executors that sign its checkpoints, with commas; empty for the participants'",
+  ],
+  checkpointQuorum: ['--checkpoint-quorum <count>', 'how many of them must'],
   cancellers: [
     '--cancellers <keys>',
     "public keys that may cancel it beside the starter's executors, with commas",
@@ -85,6 +91,8 @@ export function declarePartyCommands({ group, command, client }: Grammar): void 
     .option(...TERMS_OPTIONS.availability)
     .option(...TERMS_OPTIONS.readiness)
     .option(...TERMS_OPTIONS.cancellers)
+    .option(...TERMS_OPTIONS.cosigners)
+    .option(...TERMS_OPTIONS.checkpointQuorum)
     .option('--quorum <count>', 'how many participants must sign the next amendment', integer(1, 64))
     .option(...DRAFT_OPTION)
     .action(async (run, options) => (await amendments()).amend(run, options));

@@ -1,8 +1,9 @@
-import { Argument, Command, InvalidArgumentError } from '@commander-js/extra-typings';
 import { createRequire } from 'node:module';
+import { Argument, Command, InvalidArgumentError } from '@commander-js/extra-typings';
 import { declareCustodyCommands } from './custody-program.ts';
 import { declareGatewayCommands } from './gateway-program.ts';
 import { grammarOf, integer, runId } from './grammar.ts';
+import { declareHistoryCommands } from './history-program.ts';
 import { declareIndexerCommands } from './indexer-program.ts';
 import type { CommonOptions } from './output.ts';
 import {
@@ -134,6 +135,9 @@ export function createProgram(): Command<[], CommonOptions> {
     .option(...TERMS_OPTIONS.participants)
     .option(...TERMS_OPTIONS.failover)
     .option(...TERMS_OPTIONS.cancellers)
+    .option(...TERMS_OPTIONS.cosigners)
+    .option(...TERMS_OPTIONS.checkpointQuorum)
+    .option('--retention <time>', 'how long it is kept once it has ended, such as 30d, or forever')
     .action(async (workflow, args, options) => (await runs()).start(workflow, args, options));
   client('result', 'Wait for a run to end, and print its result', 'wrun_01JEXAMPLE')
     .argument('<run>', 'the id of the run', runId)
@@ -172,11 +176,12 @@ export function createProgram(): Command<[], CommonOptions> {
     .argument('<file>', 'the file to write')
     .option('--with-payloads', 'include the key to arguments, results and tokens')
     .action(async (run, file, options) => (await evidence()).exportRun(run, file, options));
-  command('verify', 'Check an export offline', 'order.freehold')
+  command('verify', 'Check an export or a receipt offline', 'order.freehold')
     .argument('<file>', 'the file to check')
     .option('--signer <key>', 'the public key, in hex, that must have signed the run')
     .action(async (file, options) => (await evidence()).verify(file, options));
 
+  declareHistoryCommands(grammar);
   declarePartyCommands(grammar);
   declareIndexerCommands(grammar);
   declareGatewayCommands(grammar);

@@ -1,5 +1,5 @@
 // Sizes, times and money, as people read them.
-import { UNIT_MS } from './grammar.ts';
+import { UNIT_MS } from '../core/node/duration.ts';
 
 const SIZES = ['B', 'KB', 'MB', 'GB', 'TB'];
 

@@ -1,5 +1,6 @@
 import { Option } from '@commander-js/extra-typings';
-import { duration, type Grammar, integer, UNIT_MS } from './grammar.ts';
+import { UNIT_MS } from '../core/node/duration.ts';
+import { duration, type Grammar, integer } from './grammar.ts';
 
 const wake = (): Promise<typeof import('./commands/wake.ts')> => import('./commands/wake.ts');
 

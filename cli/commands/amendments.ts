@@ -7,14 +7,13 @@ import { type ClientOptions, runPath } from '../client.ts';
 import { describeDraft, type Draft, readDraft, signatoryOf, submit, withSignature } from '../drafts.ts';
 import { print, table } from '../output.ts';
 import { adviceAfter, carryOut } from './members.ts';
-import type { TermsOptions } from './runs.ts';
+import { termsIn, type TermsOptions } from './runs.ts';
 
 export async function amend(
   runId: string,
   options: ClientOptions & TermsOptions & { quorum?: number; draft?: string },
 ): Promise<void> {
-  const { ack, availability, readiness, participants, failover, cancellers, quorum } = options;
-  const body = { ack, availability, readiness, participants, failover, cancellers, quorum };
+  const body = { ...termsIn(options), quorum: options.quorum };
   if (Object.values(body).every((value) => value === undefined))
     throw new FreeholdError('USAGE', 'Say what to change. `freehold amend --help` lists the terms.');
   const by = await signatoryOf(options);

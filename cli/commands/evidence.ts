@@ -1,4 +1,4 @@
-import { stat } from 'node:fs/promises';
+import { open, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { mapReferences, REDACTED } from '../../core/engine/personal-reference.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
@@ -7,6 +7,8 @@ import { fromHex } from '../../core/protocol/bytes.ts';
 import { Client, type ClientOptions, runPath } from '../client.ts';
 import { type CommonOptions, print, table } from '../output.ts';
 import { assertReplaceable, saveAs } from '../save.ts';
+
+const MAX_CHILDREN_SHOWN = 20;
 
 export async function exportRun(
   runId: string,
@@ -31,6 +33,7 @@ export async function verify(file: string, options: CommonOptions & { signer?: s
   if (options.signer !== undefined && !/^[0-9a-f]{64}$/i.test(options.signer)) {
     throw new FreeholdError('USAGE', '--signer takes a public key: 64 hexadecimal digits.');
   }
+  if (await isDocument(file)) return verifyReceiptFile(file, options);
   const { verifyExport } = await import('../../core/journal/verify.ts');
   const { output, ...verified } = await verifyExport(
     file,
@@ -57,6 +60,23 @@ export async function verify(file: string, options: CommonOptions & { signer?: s
         : [['Parties', `${verified.participants.join(', ')}; started by ${verified.party}`]]),
       ...verified.assents.map((each) => [`Entry ${each.entry}`, describeSigned(each)]),
       ['Transcript', verified.transcriptHash],
+      ...(verified.checkpoint
+        ? [
+            [
+              'Pruned',
+              `the first ${verified.checkpoint.position} entries rest on a checkpoint that ${verified.checkpoint.cosigners.join(', ')} cosigned`,
+            ],
+          ]
+        : []),
+      ...verified.children
+        .slice(0, MAX_CHILDREN_SHOWN)
+        .map(({ runId, checkpoint }) => [
+          'Child',
+          `${runId}, ${checkpoint ? `at checkpoint ${checkpoint}` : 'not joined'}`,
+        ]),
+      ...(verified.children.length > MAX_CHILDREN_SHOWN
+        ? [['', `and ${verified.children.length - MAX_CHILDREN_SHOWN} more`]]
+        : []),
       [
         'Checked',
         `entries: ${verified.entries}, commitments: ${verified.commitments}, blobs: ${verified.blobs}`,
@@ -68,5 +88,27 @@ export async function verify(file: string, options: CommonOptions & { signer?: s
       ['Payloads', verified.payloadsOpened ? 'opened and authentic' : 'sealed'],
       ...(output ? [['Result', JSON.stringify(result)]] : []),
     ]),
+  ]);
+}
+
+/** An export begins with its magic. */
+async function isDocument(file: string): Promise<boolean> {
+  const handle = await open(file).catch(() => undefined);
+  const first = await handle?.read(Buffer.alloc(8), 0, 8, 0).catch(() => undefined);
+  await handle?.close();
+  return /^\uFEFF?\s*\{/.test(first?.buffer.toString() ?? '');
+}
+
+async function verifyReceiptFile(file: string, options: CommonOptions & { signer?: string }): Promise<void> {
+  const { readReceipt, receiptLines } = await import('../receipts.ts');
+  const sheet = await readReceipt(file);
+  if (options.signer !== undefined && options.signer.toLowerCase() !== sheet.signer)
+    throw new FreeholdError(
+      'EVIDENCE_INVALID',
+      `The run is signed by ${sheet.signer}, not by the expected key.`,
+    );
+  print(options, { valid: true, ...sheet, evidence: undefined }, () => [
+    `${file} is intact.`,
+    ...receiptLines(sheet),
   ]);
 }

@@ -9,9 +9,26 @@ import { brief, jsonLines, print, table } from '../output.ts';
 const POLL_MS = 30_000;
 const MAX_SHOWN_STEPS = 40;
 
-export type TermsOptions = Partial<
-  Record<'ack' | 'availability' | 'readiness' | 'participants' | 'failover' | 'cancellers', string>
->;
+const TERMS = [
+  'ack',
+  'availability',
+  'readiness',
+  'participants',
+  'failover',
+  'cancellers',
+  'cosigners',
+] as const;
+export type TermsOptions = Partial<Record<(typeof TERMS)[number] | 'checkpointQuorum' | 'retention', string>>;
+
+/** As the API names them. */
+export function termsIn(options: TermsOptions): Record<string, string | undefined> {
+  const { checkpointQuorum, retention } = options;
+  return {
+    ...Object.fromEntries(TERMS.map((name) => [name, options[name]])),
+    checkpoint_quorum: checkpointQuorum,
+    retention,
+  };
+}
 
 export async function jsonArgument(given: string, name: string): Promise<unknown> {
   if (given.startsWith('@'))
@@ -47,23 +64,12 @@ export async function start(
   given: string[],
   options: ClientOptions & TermsOptions,
 ): Promise<void> {
-  const { ack, availability, readiness, participants, failover, cancellers } = options;
   const args = await Promise.all(given.map((text, i) => jsonArgument(text, `Argument ${i + 1}`)));
   const runId = `wrun_${ulid()}`;
   const client = new Client(options);
   await client
     .call('/v1/runs', {
-      body: withinLimit({
-        workflow,
-        args,
-        runId,
-        ack,
-        availability,
-        readiness,
-        participants,
-        failover,
-        cancellers,
-      }),
+      body: withinLimit({ workflow, args, runId, ...termsIn(options) }),
     })
     .catch((error: unknown) => {
       // The id is new, so a conflict means that an earlier send went through and only its answer was lost.
@@ -160,6 +166,13 @@ export async function inspect(runId: string, options: ClientOptions): Promise<vo
       ...(run.failover.length > 0 ? [['Failover', run.failover.join(', ')]] : []),
       ['Deployment', run.deploymentId],
       ['Journal', `${run.entries} entries, transcript ${run.transcriptHash.slice(0, 16)}`],
+      ...(run.checkpoint
+        ? [['Checkpoint', `at entry ${run.checkpoint.position}${run.pruned ? ', and pruned' : ''}`]]
+        : []),
+      ...(run.checkpoint?.expiresAt ? [['Expires', run.checkpoint.expiresAt]] : []),
+      ...(run.children.started > 0
+        ? [['Children', `${run.children.joined} of ${run.children.started} joined`]]
+        : []),
       run.expired ? ['Payloads', 'destroyed'] : ['Arguments', brief(run.input)],
       ...(run.status === 'completed' && !run.expired ? [['Result', brief(run.result)]] : []),
       ...(run.error ? [['Error', brief(run.error)]] : []),

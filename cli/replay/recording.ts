@@ -6,10 +6,12 @@ import { join } from 'node:path';
 import { infohashOf } from '../../core/blobs/infohash.ts';
 import { plainBytes } from '../../core/engine/plain-bytes.ts';
 import { decryptBlock } from '../../core/journal/blocks.ts';
+import { openCheckpoint, type Opened } from '../../core/journal/checkpoint-parts.ts';
 import { ExportReader } from '../../core/journal/export-reader.ts';
 import { verifyExport } from '../../core/journal/verify.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
+import { checkpointIn } from '../../core/protocol/checkpoint/certificate.ts';
 import type { Entry } from '../../core/protocol/entry.ts';
 import { type CertifiedSuccession, tenureOf } from '../../core/protocol/epoch.ts';
 import type { CertifiedRoster } from '../../core/protocol/roster.ts';
@@ -54,9 +56,9 @@ async function read(path: string): Promise<Recording> {
   try {
     const reader = new ExportReader(file, (await file.stat()).size);
     await reader.preamble();
-    const { history, opener } = await historyIn(reader);
+    const { history, opener, base } = await historyIn(reader);
     const [entries, shown]: [Entry[], ShownEntry[]] = [[], []];
-    const { row } = await foldRun(history, undefined, (entry, position, epoch) => {
+    const { row } = await foldRun(history, base, (entry, position, epoch) => {
       entries.push(entry);
       shown.push(showEntry(entry, position, epoch));
     });
@@ -67,8 +69,15 @@ async function read(path: string): Promise<Recording> {
   }
 }
 
-async function historyIn(reader: ExportReader): Promise<{ history: History; opener: Opener }> {
-  const { header } = (await reader.next('run', "the manifest's header")).signed;
+async function historyIn(
+  reader: ExportReader,
+): Promise<{ history: History; opener: Opener; base: Opened | undefined }> {
+  const {
+    signed: { header },
+    base: final,
+  } = await reader.next('run', "the manifest's header");
+  const floor = final && checkpointIn(final);
+  const floorOf = (epoch: number): number => (floor?.epoch.epoch === epoch ? (floor.head?.length ?? 0) : 0);
   const [past, blobs] = [[] as CertifiedSuccession[], new Map<string, Uint8Array>()];
   const epochs: { structure: Uint8Array; payloads: Uint8Array | null; commits: Uint8Array[] }[] = [];
   let rosters: CertifiedRoster[] = [];
@@ -83,10 +92,21 @@ async function historyIn(reader: ExportReader): Promise<{ history: History; open
       epochs.push({ structure: record.structureKey, payloads: record.payloadKey, commits: [] });
     if (record.type === 'block' && epoch) {
       const { coreKey } = tenureOf(header, past.at(-1)?.succession).id;
-      epoch.commits.push(decryptBlock(coreKey, epoch.structure, epoch.commits.length, record.raw));
+      epoch.commits.push(
+        decryptBlock(coreKey, epoch.structure, floorOf(past.length) + epoch.commits.length, record.raw),
+      );
     }
   }
+  const keys = epochs.map(({ structure, payloads }) => ({
+    structure,
+    payloads,
+    writer: null,
+    generation: 0,
+  }));
+  const get = (infohash: Uint8Array): Promise<Uint8Array> =>
+    Promise.resolve(blobs.get(toHex(infohash)) as Uint8Array);
   return {
+    base: final ? await openCheckpoint(final, keys, { get }) : undefined,
     history: {
       header,
       rosters,
@@ -96,9 +116,9 @@ async function historyIn(reader: ExportReader): Promise<{ history: History; open
     },
     opener: {
       runId: header.runId,
-      keys: epochs.map(({ structure, payloads }) => ({ structure, payloads, writer: null, generation: 0 })),
+      keys,
       isErased: false,
-      blob: (infohash) => Promise.resolve(blobs.get(toHex(infohash)) as Uint8Array),
+      blob: get,
       inflate: (serialised) => plainBytes(serialised, { maxOutputLength: MAX_INFLATED_BYTES }),
     },
   };

@@ -8,6 +8,8 @@ import { FreeholdError } from '../../core/node/errors.ts';
 import { validate } from '../../core/node/http.ts';
 import { createLog } from '../../core/node/node.ts';
 import type { Handler } from '../../core/node/rpc.ts';
+import { sameBytes } from '../../core/protocol/bytes.ts';
+import { BLANK_HASH } from '../../core/protocol/checkpoint/capsule.ts';
 import type { Entry } from '../../core/protocol/entry.ts';
 import { Rehearsals } from '../../roles/executor/gate/rehearsals.ts';
 import type { Divergence } from '../../roles/executor/gate/verdict.ts';
@@ -24,6 +26,10 @@ export interface Verdict {
   commitments: number;
   divergence: Divergence | null;
 }
+
+/** The arguments of its calls may be gone. */
+const isPruned = (entry: Entry | undefined): boolean =>
+  entry?.op.type === 'transcript.commit' && sameBytes(entry.op.stateHash, BLANK_HASH);
 
 const noEffects = (): Promise<never> =>
   Promise.reject(new FreeholdError('DELIVERY_FENCED', 'A replay has no effects.'));
@@ -82,8 +88,8 @@ export class Trial {
     const { vm } = manifest.body;
     // A commitment's calls end where the next begins, or with the journal.
     const ends = starts
-      .map((_, at) => starts[at + 1] ?? entries.length)
-      .filter((_, at) => at < COMMITMENTS_AT_EACH_END || at >= starts.length - COMMITMENTS_AT_EACH_END);
+      .flatMap((start, at) => (isPruned(entries[start]) ? [] : [starts[at + 1] ?? entries.length]))
+      .filter((_, at, { length }) => at < COMMITMENTS_AT_EACH_END || at >= length - COMMITMENTS_AT_EACH_END);
     for (const [at, end] of ends.entries()) {
       const divergence = await this.#rehearsals.check(
         { manifest, sealer, entries: entries.slice(0, end) },
