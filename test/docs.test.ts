@@ -3,6 +3,7 @@ import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { createProgram } from '../cli/program.ts';
 import { settingsOf } from '../core/node/config.ts';
+import { parseDuration } from '../core/node/duration.ts';
 import { ERRORS } from '../core/node/errors.ts';
 import { upstreamSettings } from '../roles/gateway/config.ts';
 import { configFile } from '../sdk/config.ts';
@@ -48,7 +49,7 @@ test.each([
     return [key, key === 'gateway.upstreams' ? '' : String(value?.type ?? value ?? '')];
   });
   const listed = rowsUnder(title, 'docs/operations.md').flatMap(([keys, value]) =>
-    codeIn(keys).map((key) => [key, codeIn(value)[0] ?? '']),
+    codeIn(keys).map((key) => [key, String(parseDuration(codeIn(value)[0] ?? '') ?? codeIn(value)[0] ?? '')]),
   );
   expect(Object.fromEntries(listed)).toEqual(Object.fromEntries(actual));
 });

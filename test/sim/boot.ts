@@ -6,6 +6,7 @@ import { LIVENESS_PROFILES } from '../../core/protocol/liveness.ts';
 import type { Standing } from '../../core/protocol/reducer.ts';
 import { circleOf } from '../../core/protocol/roster.ts';
 import { serveAsWitness } from '../../roles/witness/service.ts';
+import { pruneByChance } from './checkpoints.ts';
 import { Executor } from './executor.ts';
 import type { Process } from './machine.ts';
 
@@ -46,6 +47,7 @@ export async function boot(process: Process) {
   leaveIfRemoved();
   if (machine.enrolment) world.saw(`${machine.role} admitted`);
   const archive = await Archive.open(disk);
+  pruneByChance(process, circle, archive);
 
   if (machine.role === 'executor') {
     watchAnswers(process, circle);

@@ -28,6 +28,7 @@ function show(executor: Executor, writer: Writer, core: OwnCore, lines: Lines, t
     pages: [{ page, warrant }],
     ending: null,
     timerNote: null,
+    base: null,
     wantsVote: true,
   };
   for (const witness of to) executor.detach('Equivocating', circle.ask(witness, 'hold', shipment));

@@ -3,10 +3,12 @@ import type { Vouched } from '../../core/coordination/claims.ts';
 import { isSameTenure } from '../../core/coordination/holder.ts';
 import type { Claim } from '../../core/coordination/messages.ts';
 import { notLeader, Standby } from '../../core/coordination/standby.ts';
-import type { Heir, Inheritance } from '../../core/coordination/succession.ts';
+import type { Heir } from '../../core/coordination/succession.ts';
 import type { Archive } from '../../core/journal/archive.ts';
+import type { Inheritance } from '../../core/journal/inheritance.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import { toHex, toUtf8 } from '../../core/protocol/bytes.ts';
+import { checkpointIn } from '../../core/protocol/checkpoint/certificate.ts';
 import { fixed, list, text, uint } from '../../core/protocol/codec.ts';
 import { type Dossier, journalHeadIn, openDossier, tenureIn } from '../../core/protocol/dossier.ts';
 import type { CertifiedSuccession } from '../../core/protocol/epoch.ts';
@@ -16,6 +18,7 @@ import { LIVENESS_PROFILES } from '../../core/protocol/liveness.ts';
 import { headOf } from '../../core/protocol/seal-rule.ts';
 import { keyPairFromSeed } from '../../core/protocol/signature.ts';
 import { manifestOf } from '../core/protocol/samples.ts';
+import { linesIn } from './checkpoints.ts';
 import { type Lines, linesOf } from './core.ts';
 import type { Process } from './machine.ts';
 import { has, type Run } from './run.ts';
@@ -84,7 +87,11 @@ export class Executor implements Heir {
   }
 
   async prepare({ dossier, past, heads }: Inheritance) {
-    const history = await this.#read(past, headOf(heads, tenureIn(dossier).id.coreKey));
+    const history = await this.#read(
+      dossier.signed.header.runId,
+      past,
+      headOf(heads, tenureIn(dossier).id.coreKey),
+    );
     if (history.length === 0) throw notLeader(dossier.signed.header.runId);
     const coreKey = this.#newCore();
     await this.circle.disk.sync();
@@ -110,7 +117,7 @@ export class Executor implements Heir {
     const shown = isWorthReading && !this.standby.leads(known) && (await this.standby.certify(run.id));
     if (!shown) return false;
     const head = journalHeadIn(shown);
-    const history = await this.#read(await this.standby.past(shown), head);
+    const history = await this.#read(run.id, await this.standby.past(shown), head);
     if (!this.process.isAlive) return false;
     if (head) oracle.read(tenureIn(shown).id, head);
     oracle.shown(run, history);
@@ -163,7 +170,7 @@ export class Executor implements Heir {
     if (!mayOpen(dossier)) return;
     const seed = await this.#seeds.get(toHex(tenureIn(dossier).id.coreKey));
     if (!seed) return this.standby.succeedItself(dossier);
-    const past = await this.#read(await this.standby.past(dossier));
+    const past = await this.#read(runId, await this.standby.past(dossier));
     // Under the archive's lock, so that no seal can come between the look and the watch for one.
     await this.archive.update(runId, (now) => {
       if (!mayOpen(now) || !isSameTenure(now, dossier)) return;
@@ -174,12 +181,22 @@ export class Executor implements Heir {
     });
   }
 
-  async #read(past: CertifiedSuccession[], current?: SignedHead) {
+  async #read(runId: string, past: CertifiedSuccession[], current?: SignedHead) {
     const closed = past.map(({ succession }) => headOf(succession.heads, succession.closes.coreKey));
-    const history: Lines = [];
-    for (const head of [...closed, current])
-      if (head) history.push(...(await linesOf(this.archive.copies.blocks(head))));
-    return history;
+    return this.archive.whileKept(runId, async (base) => {
+      const floor = base && checkpointIn(base);
+      // A writer reads its own epoch from its own core.
+      const history = base ? linesIn(base) : [];
+      if (floor && !current && floor.epoch.epoch === past.length)
+        return history.slice(0, history.length - (floor.head?.length ?? 0));
+      if (floor && floor.epoch.epoch > past.length) throw notLeader(runId);
+      for (const [epoch, head] of [...closed, current].entries()) {
+        if (!head || epoch < (floor?.epoch.epoch ?? 0)) continue;
+        const start = epoch === floor?.epoch.epoch ? (floor.head?.length ?? 0) : 0;
+        history.push(...(await linesOf(this.archive.copies.blocks(head, start))));
+      }
+      return history;
+    });
   }
 
   #newCore() {

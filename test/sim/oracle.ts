@@ -1,4 +1,5 @@
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
+import type { Checkpoint } from '../../core/protocol/checkpoint/certificate.ts';
 import { encode } from '../../core/protocol/codec.ts';
 import type { Acknowledgment } from '../../core/protocol/coordination-events.ts';
 import { type EpochId, sameEpoch, succession, type Succession, tenureOf } from '../../core/protocol/epoch.ts';
@@ -70,6 +71,20 @@ export class Oracle {
     this.#assertKept(prefix);
   }
 
+  /** Some party takes this checkpoint for final, and may prune below it. */
+  checkpointed({ epoch, head }: Checkpoint) {
+    this.#assertCanonical(epoch);
+    const prefix = {
+      epoch,
+      core: toHex(epoch.coreKey),
+      lines: head ? this.linesAt(epoch.coreKey, head) : [],
+    };
+    if (!head || this.#covers(this.#certified, prefix)) return;
+    for (const other of this.#certified) this.#assertCompatible(prefix, other);
+    this.#certified.push(prefix);
+    this.#assertKept(prefix);
+  }
+
   /** A block of the ledger has become final. */
   ordered(block: Uint8Array) {
     for (const event of eventsIn(block)) {
@@ -78,6 +93,7 @@ export class Oracle {
       const claimants = this.#claimants.get(nameOf(closes)) ?? new Set();
       this.#claimants.set(nameOf(closes), claimants.add(toHex(executor)));
       if (claimants.size > 1) this.#world.saw('race for an epoch lost');
+      if (event.floor) this.#world.saw('closure over a pruned certificate');
       if (event.examiners.length > 0) this.#world.saw('successor examined');
       if (event.basis.type === 'rivals') this.#world.saw('rival headers');
     }
@@ -120,7 +136,8 @@ export class Oracle {
       const isDurable =
         level.type === 'local' ||
         (level.type === 'replicas'
-          ? this.#world.machines.filter((machine) => holds(machine, signer, lines)).length >= level.count
+          ? this.#world.machines.filter((machine) => mayHaveLost(machine) || holds(machine, signer, lines))
+              .length >= level.count
           : this.#covers(level.type === 'survivable' ? this.#certified : this.#finalized, prefix));
       if (!isDurable) this.#world.fail(`I4: "${lines.at(-1)}" in ${nameOf(epoch)} is not yet ${level.type}`);
     }
@@ -191,5 +208,10 @@ function holds({ drive }: Machine, signer: Uint8Array, lines: Lines) {
   const [prefix, last] = [toHex(signer), lines.at(-1)];
   for (const [key, { value }] of drive.durable('copies/blocks'))
     if (key.startsWith(prefix) && Buffer.from(value.block.raw).toString() === last) return true;
+  for (const [key, { value }] of drive.durable('copies/tips'))
+    if (key === prefix && value.floor?.head.length >= lines.length) return true;
   return false;
 }
+
+/** A replica may lose its disk between its answer and the writer's counting that. */
+const mayHaveLost = ({ drive, process }: Machine) => drive.wasRestored && !process?.isRunning;

@@ -15,6 +15,7 @@ export interface Run {
   script: string[];
   /** What its hook claims. Runs share tokens, so that they race. */
   token: number;
+  hasCheckpoints: boolean;
   isCreated: boolean;
   isFinished: boolean;
 }
@@ -24,6 +25,7 @@ export interface Plan {
   faultyWitnesses?: number;
   readiness?: Policy['readiness'];
   steps?: number;
+  hasCheckpoints?: boolean;
   /** Without one, the run has no hook. */
   token?: number | undefined;
 }
@@ -43,6 +45,7 @@ export function planRun(world: World, plan: Plan = {}) {
     policy: { ...BASE_POLICY, ack, faultyWitnesses, readiness, liveness: LIVENESS_PROFILES.lan },
     script: ['start', ...hooked, ...work, 'finish'],
     token: token ?? 0,
+    hasCheckpoints: plan.hasCheckpoints ?? false,
     isCreated: false,
     isFinished: false,
   };

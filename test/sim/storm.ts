@@ -40,6 +40,7 @@ function startRun(world: World, witnesses: number) {
     faultyWitnesses: ack.type === 'finalized' && witnesses > 1 ? chance.between(0, 1) : 0,
     readiness: chance.happens(0.3) ? 'challenge' : 'declaration',
     steps: chance.between(2, 4),
+    hasCheckpoints: chance.happens(0.4),
     token: chance.pick([undefined, undefined, 0, 0, 0]),
   });
   const startMs = chance.pick([60, chance.between(60, 1200)]);

@@ -29,6 +29,8 @@ const COVERAGE = [
   'witness removed',
   'executor removed',
   'successor examined',
+  ...['executor', 'witness'].flatMap((role) => [`${role} pruned`, `${role} started from a checkpoint`]),
+  'checkpoint refused: acknowledged history',
 ];
 
 it(

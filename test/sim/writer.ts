@@ -1,6 +1,8 @@
 import { type Claimant, claimToken, releaseToken, type Vouched } from '../../core/coordination/claims.ts';
 import type { Lead } from '../../core/coordination/lead.ts';
-import { toHex } from '../../core/protocol/bytes.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
+import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
+import { checkpointIn } from '../../core/protocol/checkpoint/certificate.ts';
 import { type Credentials, KEYRING, tenureIn } from '../../core/protocol/dossier.ts';
 import type { EpochId } from '../../core/protocol/epoch.ts';
 import { digest } from '../../core/protocol/hash.ts';
@@ -8,6 +10,7 @@ import type { AckLevel } from '../../core/protocol/manifest.ts';
 import type { Page } from '../../core/protocol/page.ts';
 import { type KeyPair, keyPairFromSeed } from '../../core/protocol/signature.ts';
 import type { Timer } from '../../core/protocol/timer.ts';
+import { makeCheckpoint } from './checkpoints.ts';
 import { type Lines, pageOf } from './core.ts';
 import type { Executor } from './executor.ts';
 import { blockOf, has, type Run } from './run.ts';
@@ -115,9 +118,19 @@ export class Writer {
       if (chance.happens(0.4)) await this.#append(this.stream, 'chunk');
     }
     await this.#append(this.journal, entry);
+    if (this.run.hasCheckpoints && chance.happens(0.4))
+      this.#executor.detach('A checkpoint', this.#checkpoint());
     if (entry !== 'dispose') return;
     await this.#reach(SURVIVABLE);
     await releaseToken(circle, this.#tokenHash, { runId: this.run.id, hookId: 'hook' });
+  }
+
+  /** One in five is proposed before it is durable, which the witnesses must catch. */
+  async #checkpoint() {
+    const { keyPair, stored } = this.journal;
+    if (this.#executor.world.chance.happens(0.8))
+      await this.#reach(this.run.policy.faultyWitnesses > 0 ? this.run.policy.ack : SURVIVABLE);
+    await makeCheckpoint(this.#executor, this.credentials, keyPair, stored, [...this.#past, ...stored]);
   }
 
   get #tokenHash() {
@@ -163,6 +176,10 @@ export class Writer {
     const pageBlocks = chance.pick([2, Infinity]);
     const pages: Page[] = [];
     const page = async (start: number) => {
+      const base = await this.#executor.archive.baseOf(this.run.id);
+      const floor = base && checkpointIn(base).head;
+      if (floor && sameBytes(floor.signer, core.keyPair.publicKey) && start < floor.length)
+        throw new FreeholdError('BLOCK_UNAVAILABLE', 'Its writer has pruned that.');
       const upTo = lines.slice(0, start + pageBlocks);
       oracle.signed((pages[start] ??= pageOf(core.keyPair, upTo, start)).head, upTo);
       return pages[start];

@@ -161,3 +161,21 @@ export function sharedCircle(fixture: string | null = 'circle', env: Env = {}) {
   afterAll(() => circle.close());
   return circle;
 }
+
+export async function witnessesAt(member: Member) {
+  const { members } = await statusAt(member);
+  return members.flatMap(({ name, role, change }) => (role === 'witness' ? [change ?? name] : [])).sort();
+}
+
+/** Resolves with the new witness, once the old one has left. */
+export async function replaceWitness(circle: RealCircle, old: Enrolled, by: Member) {
+  const next = { name: `after-${old.name}`, role: 'witness' } as const;
+  const { invite } = (await circle.ask(by, 'member', 'replace', old.name)).json;
+  await circle.shell.run(['join', invite, '--name', next.name, '--data', next.name]);
+  await circle.launch(next);
+  circle.witnesses.splice(circle.witnesses.indexOf(old), 1, next);
+  await expect
+    .poll(() => witnessesAt(by), { interval: 250 })
+    .toEqual(circle.witnesses.map(({ name }) => name).sort());
+  return next;
+}

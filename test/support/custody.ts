@@ -47,11 +47,11 @@ export class Customer {
     return join(this.circle.root, 'founder');
   }
 
-  async start() {
+  async start(executor: object = {}) {
     const { circle } = this;
     await circle.found();
     const node = await circle.node('founder');
-    const { url } = await startExecutor(node, quietConfig({ executor: { drain_seconds: 0 } }));
+    const { url } = await startExecutor(node, quietConfig({ executor: { drain_seconds: 0, ...executor } }));
     this.api = apiOf(node, url);
     this.world = createWorld({ data: this.data });
     for (const name of ['w1', 'w2', 'w3']) await circle.enrol('witness', name);
@@ -109,9 +109,9 @@ export class Customer {
   }
 }
 
-export function sharedCustomer() {
+export function sharedCustomer(executor: object = {}) {
   const customer = new Customer();
-  beforeAll(() => customer.start());
+  beforeAll(() => customer.start(executor));
   afterAll(() => customer.close());
   return customer;
 }

@@ -56,12 +56,13 @@ export class IndexerApi {
   /** All that a run's page can show of it. */
   async viewOf(runId: string): Promise<Required<View>> {
     const path = `/api/runs/${runId}`;
-    const { epochs, streams, ...row } = await this.get(path);
+    const { epochs, streams, pruned, ...row } = await this.get(path);
     delete row.durability;
     const entries = await this.all(`${path}/entries`);
     const sealed = entries.filter(({ op }) => JSON.stringify(op).includes('sealedBytes'));
     return {
       row,
+      pruned,
       epochs,
       streams,
       entries,

@@ -119,4 +119,13 @@ test('dev rebuilds on change, survives a broken edit, and builds nothing when no
   await expect.poll(() => dashboard.ids({ status: 'completed' })).toHaveLength(5);
   expect((await shell.run(['dashboard', '--json'])).json.dashboard).toBe(restarted.process.json.dashboard);
   expect(restarted.process.stderr).not.toContain(dashboard.token);
+
+  // Its indexer has no witnesses to follow, and prunes and forgets with it all the same.
+  const [kept] = await dashboard.ids({});
+  const { runId } = await restarted.call('/v1/runs', { workflow: 'say', retention: '2s' });
+  await dashboard.lists(runId, ({ completedAt }) => completedAt);
+  for (const each of [kept, runId]) await restarted.call(`/v1/runs/${each}/checkpoint`, {});
+  expect((await restarted.call('/v1/prune', {})).nodes).toMatchObject([{ problem: null }, { problem: null }]);
+  expect((await dashboard.viewOf(kept!)).pruned).toBeGreaterThan(0);
+  await expect.poll(() => dashboard.ids({})).toHaveLength(5);
 });

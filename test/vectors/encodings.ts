@@ -68,7 +68,6 @@ const OPERATIONS = [
   op.amend(filled(1)),
   op.epoch(1, GENESIS_KEY, ['a']),
   op.commitment(),
-  op.checkpoint(),
 ];
 
 const VALID: Record<string, unknown[]> = {
@@ -108,7 +107,7 @@ const VALID: Record<string, unknown[]> = {
   commit: composed([op.begin(), op.call('b'), op.sleep('a')]),
   state: [Transcript.start(entryAt(1, 0, op.start())).snapshot()],
   record: [
-    { type: 'run', signed: { header, signature }, successions: 0 },
+    { type: 'run', signed: { header, signature }, successions: 0, base: null },
     { type: 'epoch', head, structureKey: filled(4), payloadKey: null },
     { type: 'stream', head },
     { type: 'block', raw: filled(5, 9) },
@@ -142,7 +141,7 @@ const INVALID: [name: string, codec: string, hex: string, error?: ProtocolCode][
     `000000${'03'.repeat(24)}${hexOf('uint', LARGEST_CIPHERTEXT + 1)}${'04'.repeat(LARGEST_CIPHERTEXT + 1)}`,
   ],
   ['an unknown kind', 'envelope', '02', 'VARIANT_UNKNOWN'],
-  ['an unknown entry type', 'entry', `${begin.slice(0, -2)}16`, 'VARIANT_UNKNOWN'],
+  ['an unknown entry type', 'entry', `${begin.slice(0, -2)}15`, 'VARIANT_UNKNOWN'],
   ['513 entries', 'commit', `0100fd0102${begin.repeat(MAX_COMMIT_ENTRIES + 1)}`],
   ...['chunk', 'manifest', 'commit', 'state'].map((codec): [string, string, string, ProtocolCode] => [
     'format 2',

@@ -50,7 +50,6 @@ const JOURNALS: Record<string, Input> = {
         op.closeStream('s'),
         op.join('c'),
         op.amend(MANIFEST_HASH),
-        op.checkpoint(),
       ],
     ),
   ),
@@ -83,7 +82,7 @@ const JOURNALS: Record<string, Input> = {
   'statements, whose clocks and contents the fold skips': asEntries([
     entryAt(5, 0, op.start()),
     entryAt(0, 0, op.commitment()),
-    entryAt(9, 0, op.checkpoint()),
+    entryAt(9, 0, op.commitment()),
     entryAt(6, 0, op.begin()),
   ]),
 };

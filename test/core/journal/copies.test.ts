@@ -5,8 +5,9 @@ import { fromUtf8, toHex } from '../../../core/protocol/bytes.ts';
 import { signHead } from '../../../core/protocol/head.ts';
 import { verifyInclusion } from '../../../core/protocol/inclusion.ts';
 import { startOf } from '../../../core/protocol/page.ts';
+import { departureOf } from '../../../core/protocol/tree.ts';
 import { memoryDisk } from '../../support/memory-disk.ts';
-import { cutOf, headAt, JOURNAL, pageAt, STREAM } from '../protocol/circle.ts';
+import { branchOf, cutOf, headAt, JOURNAL, pageAt, STREAM } from '../protocol/circle.ts';
 import { coded } from '../protocol/coded.ts';
 import { filled } from '../protocol/samples.ts';
 
@@ -179,5 +180,46 @@ describe('proving blocks', () => {
       () => verifyInclusion(headAt('ab'), 2, [], { ...proof, after: [] }),
     ];
     for (const check of checks) expect(check).toThrow(coded('PROOF_INVALID'));
+  });
+});
+
+describe('clearing below a floor', () => {
+  const clear = (copies: Copies, history: string) =>
+    copies.clear(headAt(history), branchOf(history).roots, () => true);
+
+  it.each([[['abcde']], [['a']], [['axyzw']], [[]]])(
+    'goes on from the floor, having held %j',
+    async (histories) => {
+      const copies = await holding(...histories);
+      await clear(copies, 'abc');
+      expect([await copies.add(pageAt('abcdef', 1)), await copies.add(pageAt('axyzwv'))]).toEqual([
+        true,
+        false,
+      ]);
+      expect(await held(copies, 'ab', 'abc', 'abcdef', 'axyzw')).toEqual([false, true, true, false]);
+      expect([await copies.page(headAt('abcdef'), 2), await copies.page(headAt('abc'), 3)]).toMatchObject([
+        undefined,
+        { head: { length: 3 }, blocks: [] },
+      ]);
+      const { blocks, proof } = await copies.prove(headAt('abcdef'), 3, 5);
+      expect(() => verifyInclusion(cutOf('abcdef'), 3, blocks, proof)).not.toThrow();
+      await expect(read(copies, 'abcdef')).rejects.toEqual(coded('BLOCK_UNAVAILABLE'));
+    },
+  );
+
+  it('keeps and relates both sides of a fork above it', async () => {
+    const copies = await holding('abcde', 'abcx');
+    await clear(copies, 'abc');
+    await copies.add(pageAt('abcdy', 2));
+    const chosen = await copies.branch(headAt('abcde'));
+    for (const [other, departs] of [
+      ['abc', false],
+      ['abcx', true],
+      ['abcdy', true],
+    ] as const)
+      expect(
+        departureOf(cutOf(other), cutOf('abcde'), (await copies.branch(headAt(other))).relate(chosen)) !==
+          null,
+      ).toBe(departs);
   });
 });

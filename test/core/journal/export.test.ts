@@ -24,6 +24,8 @@ it('verifies by itself, and carries the structure key alone', async () => {
     party: 'main',
     participants: ['main'],
     assents: [],
+    checkpoint: null,
+    children: [],
     entries: 7,
     commitments: 2,
     blobs: 1,

@@ -103,9 +103,9 @@ describe('a forger who recomputes the checksums', () => {
   it('cannot claim the run by signing another header', async () => {
     const { verify, records } = await exported();
     const signed = manifestOf(records[0].signed.header, {}, keyPairFromSeed(filled(66)));
-    await expect(verify(fileOf(records.with(0, { type: 'run', signed, successions: 0 })))).rejects.toThrow(
-      coded('EXPORT_INVALID', 'not the one that the file begins with'),
-    );
+    await expect(
+      verify(fileOf(records.with(0, { type: 'run', signed, successions: 0, base: null }))),
+    ).rejects.toThrow(coded('EXPORT_INVALID', 'not the one that the file begins with'));
   });
 });
 

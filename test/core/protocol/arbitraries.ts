@@ -181,25 +181,6 @@ const OPERATIONS: Record<Operation['type'], Fields> = {
     vm,
     bridge: maybe(record({ contract: text, stateHash: hash })),
   },
-  checkpoint: {
-    certificate: record({
-      body: record({
-        runId: text,
-        epoch: uint,
-        coreKey: hash,
-        ...cut,
-        position: uint,
-        contract: text,
-        config: hash,
-        snapshot: hash,
-        capsule: hash,
-        capsuleVersion: uint,
-        stateHash: hash,
-        intents,
-      }),
-      signatures: endorsements,
-    }),
-  },
 };
 export const ENTRY_TYPES = Object.keys(OPERATIONS) as Operation['type'][];
 
@@ -227,7 +208,7 @@ export const transcriptState = record({
 
 const head = record({ signer: hash, fork: uint, ...cut, signature });
 export const exportRecord = union({
-  run: { signed: record({ header, signature }), successions: fc.nat() },
+  run: { signed: record({ header, signature }), successions: fc.nat(), base: fc.constant(null) },
   epoch: { head, structureKey: hash, payloadKey: maybe(hash) },
   stream: { head: maybe(head) },
   block: { raw: bytes },

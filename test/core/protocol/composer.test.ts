@@ -84,14 +84,6 @@ it('keeps reserved operations in one commit', () => {
 it.each<[string, Operation, string]>([
   ['a duplicate call', op.call('a'), 'FOLD_DUPLICATE'],
   ['a call that cannot be encoded', op.call('x'.repeat(129)), 'ENCODING_INVALID'],
-  [
-    'a checkpoint that cannot be encoded',
-    {
-      type: 'checkpoint',
-      certificate: { body: { ...op.checkpoint().certificate.body, epoch: -1 }, signatures: [] },
-    },
-    'ENCODING_INVALID',
-  ],
   ['an epoch.open', op.epoch(1, GENESIS_KEY), 'FOLD_OUT_OF_ORDER'],
   ["a commitment of the caller's own", op.commitment(), 'FOLD_OUT_OF_ORDER'],
 ])('refuses %s and adds nothing', (_what, refused, code) => {

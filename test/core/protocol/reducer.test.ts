@@ -1,18 +1,20 @@
 import { describe, expect, it } from 'vitest';
 import { type Basis, kindOf } from '../../../core/protocol/basis.ts';
+import type { FinalCheckpoint } from '../../../core/protocol/checkpoint/certificate.ts';
 import { sorted } from '../../../core/protocol/codec.ts';
 import { ACKNOWLEDGMENT, type EventOf } from '../../../core/protocol/coordination-events.ts';
 import { READINESS, type Succession, tenureOf } from '../../../core/protocol/epoch.ts';
 import { coreKeyOf } from '../../../core/protocol/head.ts';
+import { EXAMINED } from '../../../core/protocol/readiness.ts';
 import {
   reduceCertificate,
   reduceClosure,
   type Standing,
   type Verdict,
 } from '../../../core/protocol/reducer.ts';
-import { EXAMINED } from '../../../core/protocol/readiness.ts';
 import { witnessSetOf } from '../../../core/protocol/roster.ts';
 import { SEAL, type Seal } from '../../../core/protocol/seal-rule.ts';
+import { finalAt, proposalAt } from './checkpoint/certified.ts';
 import * as at from './circle.ts';
 import {
   EPOCH,
@@ -57,6 +59,7 @@ function closure(proposal: Proposal = {}): EventOf<'closure'> {
   const succession = at.successionAt(keeps, fields);
   return {
     type: 'closure',
+    floor: null,
     adoption: null,
     signed,
     amended: null,
@@ -343,8 +346,22 @@ it("dismisses a leader only when the run's terms leave it out", () => {
   const dismissal = closure({ basis: { type: 'dismissal' } });
   expect(refusal(dismissal)).toBe('basis');
   const amended = { ...SIGNED.header, failover: [STANDBY.publicKey] };
-  expect(reduceClosure(undefined, dismissal, THREE, amended)).toHaveProperty('standing');
+  expect(reduceClosure(undefined, dismissal, THREE, { amended })).toHaveProperty('standing');
 });
 
 it('passes no run to the executor of a party that has no part in it', () =>
   expect(reduceClosure(undefined, closure(), at.SHARED)).toEqual({ refused: 'eligible successor' }));
+
+describe('a closure over a certificate that has been pruned', () => {
+  const over = (floor: FinalCheckpoint | null, keeps = 'abcd') =>
+    refusal(certificate('a'), { ...closure({ keeps, proves: ['abc'] }), floor });
+
+  it('keeps the final checkpoint above it instead', () => {
+    expect([over(null), over(finalAt(proposalAt('abc')))]).toEqual(['final certificates', undefined]);
+  });
+
+  it('is refused if it leaves that checkpoint, or the checkpoint is not final', () => {
+    expect(over(finalAt(proposalAt('abc')), 'abx')).toBe('final certificates');
+    expect(over(finalAt(proposalAt('abc'), [WITNESSES[0]]))).toBe('final certificates');
+  });
+});

@@ -184,26 +184,6 @@ export const op = {
     vm: 'node',
     bridge: null,
   }),
-  checkpoint: (): Op<'checkpoint'> => ({
-    type: 'checkpoint',
-    certificate: {
-      body: {
-        runId: RUN_ID,
-        epoch: 0,
-        coreKey: GENESIS_KEY,
-        ...cut,
-        position: 1,
-        contract: CONTRACT,
-        config: filled(18),
-        snapshot: filled(19),
-        capsule: filled(20),
-        capsuleVersion: 1,
-        stateHash: filled(17),
-        intents: [],
-      },
-      signatures: [],
-    },
-  }),
 };
 
 export const entryAt = (physicalMs: number, logical: number, operation: Operation): Entry => ({

@@ -65,7 +65,7 @@ describe('over generated histories', () => {
           expect(stateOf(resumed)).toBe(stateOf(transcript));
         }
       }),
-      { seed: SEED, numRuns: 40 },
+      { seed: SEED, numRuns: 70 },
     );
     expect(seen).toEqual(new Set(ENTRY_TYPES));
   });
@@ -141,8 +141,8 @@ it.each<[string, Operation[], object]>([
   expect(plain(fold(...ops).snapshot())).toMatchObject(plain(expected));
 });
 
-it('skips commitments and checkpoints', () => {
-  expect(stateOf(fold(op.commitment(), op.checkpoint()))).toBe(stateOf(fold()));
+it('skips commitments', () => {
+  expect(stateOf(fold(op.commitment()))).toBe(stateOf(fold()));
 });
 
 it('keeps the result at the chain of run.end while later entries move the chain on', () => {

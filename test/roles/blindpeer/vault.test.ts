@@ -31,6 +31,7 @@ async function vaultOf(quotaBytes: number) {
         pages,
         ending: null,
         timerNote: null,
+        base: null,
         wantsVote: true,
       },
       'executor',

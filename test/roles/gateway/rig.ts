@@ -69,6 +69,7 @@ export class Rig {
       pages: [{ page: pageAt('a', 0, writer), warrant: null }],
       ending: null,
       timerNote: null,
+      base: null,
       wantsVote: true,
     };
     const ending = { length: 1, signature: ENDING.sign({ epoch: id, length: 1 }, keyPair) };
@@ -85,7 +86,7 @@ export class Rig {
     return {
       id: id.runId,
       ship,
-      seal: () => (isAlone() ? keep(basis) : circle.poll('seal', { credentials, basis })),
+      seal: () => (isAlone() ? keep(basis) : circle.poll('seal', { credentials, basis, base: null })),
       end: (at = circle.witnesses) =>
         Promise.all(at.map((witness) => circle.ask(witness, 'hold', { ...shipment, ending }))),
     };

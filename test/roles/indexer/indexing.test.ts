@@ -151,6 +151,20 @@ describe('with more runs than one batch holds', () => {
   });
 });
 
+it('forgets runs that expire, and sheds their postings once they outnumber the rest', async () => {
+  const rig = await newRig();
+  const runs = Array.from({ length: 1040 }, (_, n) => written({ workflow: 'order', atMs: START_MS + n }));
+  await rig.file(...runs);
+  await Promise.all(runs.slice(10).map(({ runId }) => rig.archive.expire(runId, Date.now())));
+  const left = runs.slice(0, 10).map(({ runId }) => runId);
+  await expect.poll(() => rig.archive.remains.scan({ limit: 1 }), { interval: 250 }).toEqual([]);
+  expect(await rig.api.ids({ status: 'pending', order: 'oldest' })).toEqual(left);
+  const late = written({ workflow: 'order', atMs: START_MS + 5000 });
+  await (await rig.start()).file(late);
+  expect(await rig.api.ids({ workflow: 'order', order: 'oldest' })).toEqual([...left, late.runId]);
+  expect((await rig.api.get('/api/overview')).runs.pending).toBe(11);
+});
+
 describe('an index that is damaged', () => {
   const folderOf = (rig: IndexerRig) => join(rig.data, 'index');
   const changeRows = (prefix: string, value: Uint8Array | null) => async (rig: IndexerRig) => {

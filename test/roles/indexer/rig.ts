@@ -6,10 +6,12 @@ import { ulid } from 'ulid';
 import { type Beginning, WrittenRun } from '../../../bench/indexer/written-run.ts';
 import { BlobStore } from '../../../core/blobs/blob-store.ts';
 import { Circle } from '../../../core/coordination/circle.ts';
+import { historySettings } from '../../../core/coordination/config.ts';
 import { Contracts } from '../../../core/coordination/custody/contracts.ts';
 import { Engagements } from '../../../core/coordination/vendors/engagements.ts';
 import { Vendors } from '../../../core/coordination/vendors/vendors.ts';
 import { Archive } from '../../../core/journal/archive.ts';
+import { Compactor } from '../../../core/journal/compactor.ts';
 import { Store } from '../../../core/journal/store.ts';
 import { loadNodeKeys } from '../../../core/keys/identity.ts';
 import { Keyholder } from '../../../core/keys/keyholder.ts';
@@ -63,13 +65,17 @@ export class IndexerRig {
       store,
       archive,
       blobs,
+      compactor: new Compactor(store, node),
       circle,
       vendors,
       contracts: await Contracts.open(circle, vendors),
       secret,
       rotations: () => [],
     };
-    const config = { indexer: indexerSettings.parse({ origins }) } as Parameters<typeof startOn>[1];
+    const config = {
+      indexer: indexerSettings.parse({ origins }),
+      history: historySettings.parse({}),
+    } as Parameters<typeof startOn>[1];
     this.api = new IndexerApi({ ...(await startOn(node, config, seat, reindex)), token: node.apiToken });
     return this.settled();
   }

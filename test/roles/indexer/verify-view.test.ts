@@ -176,7 +176,7 @@ it.each<[string, (shown: Proof) => unknown, string]>([
 it("refutes a blob that the indexer sealed itself, under the run's own key", async () => {
   const view = structuredClone(honest);
   view.payloads[1]!.fields.input!.value = 'lying';
-  const forging = tampering(({ excerpt }) => excerpt?.blobs.length && (excerpt.blobs = [forgedBlob]));
+  const forging = tampering((proof) => proof.blobs.length && (proof.blobs = [forgedBlob]));
   await expect(verifyView(view, forging)).rejects.toEqual(refuted('lacks blob'));
 });
 

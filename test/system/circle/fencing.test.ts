@@ -56,7 +56,7 @@ async function impersonate({ data }: Member, runId: string) {
         signature: HANDOFF.sign(tenureIn(dossier).id, circle.keyPair),
       } as const;
       const answers = [
-        ...(await circle.poll('seal', { credentials: dossier, basis }, { needed: 3 })).values(),
+        ...(await circle.poll('seal', { credentials: dossier, basis, base: null }, { needed: 3 })).values(),
       ];
       const seals = sorted(
         answers.map(({ seal }) => seal!),
@@ -84,6 +84,7 @@ async function impersonate({ data }: Member, runId: string) {
       const readiness = READINESS.sign(succession, circle.keyPair);
       const closure = {
         type: 'closure',
+        floor: null,
         adoption: null,
         signed: dossier.signed,
         succession,
@@ -107,6 +108,7 @@ async function impersonate({ data }: Member, runId: string) {
         pages: [{ page, warrant: null }],
         ending: null,
         timerNote: null,
+        base: null,
         wantsVote: true,
       };
       const receipts = await Promise.all(
@@ -209,7 +211,7 @@ it("drops and counts a member's malformed and forged messages, and goes on", asy
     await expect(rogue.peers.call(to, 'hold', junk, 10_000)).rejects.toThrow();
   const credentials = await until(() => rogue.ask(to, 'look', runId));
   const basis = { type: 'handoff', signature: new Uint8Array(64) } as const;
-  expect((await rogue.ask(to, 'seal', { credentials, basis })).seal).toBeNull();
+  expect((await rogue.ask(to, 'seal', { credentials, basis, base: null })).seal).toBeNull();
   expect((await dropped()) - before).toBe(4);
 
   api.release('one');

@@ -273,6 +273,17 @@ it('replays a run to any entry, and against new code', async () => {
   expect(code).toBe(1);
 });
 
+it('says that a run is pruned, and verifies it from its checkpoint in the browser', async () => {
+  await circle.ask(b, 'checkpoint', runs.failedOver);
+  await until(async () => {
+    await circle.ask(indexer, 'prune');
+    return (await api.get(`/api/runs/${runs.failedOver}`)).pruned;
+  });
+  const page = await open(linkTo(`/runs/${runs.failedOver}`));
+  await page.getByText('entries have been pruned').waitFor();
+  expect(await verdictOf(page)).toMatch(/^Verified /);
+});
+
 it('answers `runs` and the World through an executor, which answers alike by itself once the indexer is gone', async () => {
   const world = createWorld({ url: a.url, token: a.token });
   onTestFinished(() => world.close?.());

@@ -5,28 +5,19 @@ import { Keyholder } from '../../../core/keys/keyholder.ts';
 import { configFile } from '../../../sdk/config.ts';
 import { testNode } from '../../core/node/test-node.ts';
 import { coded } from '../../core/protocol/coded.ts';
-import { type Enrolled, inEpoch, type Member, sharedCircle, statusAt } from '../../support/circle.ts';
+import {
+  type Enrolled,
+  inEpoch,
+  type Member,
+  replaceWitness,
+  sharedCircle,
+  statusAt,
+  witnessesAt,
+} from '../../support/circle.ts';
 import { until } from '../../support/terminal.ts';
 import { upstream } from '../../support/upstream.ts';
 
 const circle = sharedCircle();
-
-async function witnessesAt(member: Member) {
-  const { members } = await statusAt(member);
-  return members.flatMap(({ name, role, change }) => (role === 'witness' ? [change ?? name] : [])).sort();
-}
-
-/** Resolves once the old witness has left. Its disk is then deleted. */
-async function replace(old: Enrolled, by: Member) {
-  const next = { name: `after-${old.name}`, role: 'witness' } as const;
-  const { invite } = (await circle.ask(by, 'member', 'replace', old.name)).json;
-  await circle.shell.run(['join', invite, '--name', next.name, '--data', next.name]);
-  await circle.launch(next);
-  circle.witnesses.splice(circle.witnesses.indexOf(old), 1, next);
-  await expect
-    .poll(() => witnessesAt(by), { interval: 250 })
-    .toEqual(circle.witnesses.map(({ name }) => name).sort());
-}
 
 it('replaces all three witnesses under load, and has every acknowledged step when the executor is lost too', async () => {
   const [leader] = await circle.executors({});
@@ -49,7 +40,7 @@ it('replaces all three witnesses under load, and has every acknowledged step whe
   })();
   for (const old of [...circle.witnesses]) {
     const before = acknowledged.length;
-    await Promise.race([load, replace(old, leader)]);
+    await Promise.race([load, replaceWitness(circle, old, leader)]);
     expect(acknowledged.length).toBeGreaterThan(before);
     expect((await circle.at(old).process.ended).stderr).toContain('has been removed');
     await circle.destroy(old);
@@ -106,7 +97,7 @@ async function stopped(member: Enrolled) {
 it('replaces a dead witness and shrinks to one, with every executor switched off', async () => {
   const [dead, second, last] = circle.witnesses as [Enrolled, Enrolled, Enrolled];
   await circle.destroy(dead);
-  await replace(dead, circle.at(last));
+  await replaceWitness(circle, dead, circle.at(last));
   for (const { name } of [second, circle.witnesses[0]!])
     expect((await circle.ask(last, 'member', 'remove', name)).json.removed).toBe(name);
   expect(await witnessesAt(circle.at(last))).toEqual([last.name]);

@@ -95,6 +95,15 @@ describe("another party's step", () => {
     );
     const signed = { kind: 'step', detail: 'theirs', signers: [{ party: 'supplier' }] };
     expect((await circle.verified(runId, buyer)).assents).toMatchObject(Array(4).fill(signed));
+
+    // Neither party prunes on its own word, and the owner's signatures outlive the blocks.
+    const { cosigners } = (await circle.ask(buyer, 'checkpoint', runId)).json;
+    expect(cosigners.toSorted()).toEqual([buyer.name, supplier.name].sort());
+    await circle.ask(buyer, 'prune', '--here');
+    expect(await circle.verified(runId, buyer)).toMatchObject({
+      checkpoint: { cosigners },
+      assents: Array(4).fill(signed),
+    });
   });
 
   it('fails with the reason if the owner does not offer it', async () => {

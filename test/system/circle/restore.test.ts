@@ -28,8 +28,6 @@ test('from the recovery keys and one blind peer, runs outlive every executor and
     upstream(),
   ]);
   await founder.call('/v1/deployments', bundle);
-  await freehold('custody', 'hire', 'vault', custodian.url, '--data', 'founder');
-  await freehold('backup', 'keys.json', '--recovery-keys', '--data', 'founder');
   const finished = await founder.start('bulky', api.url, 1);
   const { result: digest } = await founder.result(finished);
   const [streaming, waiting] = [
@@ -40,6 +38,12 @@ test('from the recovery keys and one blind peer, runs outlive every executor and
     founder.hookOf(waiting),
     until(async () => (await founder.inspect(streaming)).steps[2]?.status === 'completed'),
   ]);
+
+  // The custodian gets these runs as checkpoints, and never has the blocks below those.
+  for (const runId of [streaming, waiting]) await freehold('checkpoint', runId, '--data', 'founder');
+  await freehold('prune', '--data', 'founder');
+  await freehold('custody', 'hire', 'vault', custodian.url, '--data', 'founder');
+  await freehold('backup', 'keys.json', '--recovery-keys', '--data', 'founder');
 
   // While the witnesses live, the keys admit an executor, and nothing is broken.
   await circle.destroy(founder);

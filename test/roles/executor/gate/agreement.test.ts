@@ -1,12 +1,13 @@
 import { randomBytes } from 'node:crypto';
+import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { resumeHook, resumeWebhook } from 'workflow/api';
 import type { Entry } from '../../../../core/protocol/entry.ts';
 import { lastCommitment } from '../../../../roles/executor/gate/verdict.ts';
+import { fixtureBundle } from '../../../support/bundles.ts';
 import { launch, reaches, Trail } from '../../../support/executor-app.ts';
 import { Rig, startRig } from '../../../support/executor-rig.ts';
-import { fixtureBundle } from '../../../support/bundles.ts';
-import { alarmsOf, prefixOf, readRun, VMS } from '../../../support/rehearsed.ts';
+import { alarmsOf, fromCapsule, prefixOf, readRun, VMS } from '../../../support/rehearsed.ts';
 
 describe.each(VMS)('no prefix of a run on %s raises an alarm', (vm) => {
   const rig = new Rig({ vm });
@@ -42,6 +43,24 @@ describe.each(VMS)('no prefix of a run on %s raises an alarm', (vm) => {
     ['a sleep left behind by a return', 'leaveBehind', false],
     ['a sleep left behind by a failure', 'leaveBehind', true],
   ])('with %s', async (_, name, ...args) => expectNoAlarm(await begin(name, ...args)));
+
+  test('nor with any script, from a checkpoint anywhere in it', async () => {
+    const move = fc.constantFrom('step', 'begin step', 'begin sleep', 'begin hook', 'retry', 'race', 'label');
+    const places = fc.array(fc.tuple(fc.nat(), fc.nat()), { minLength: 4, maxLength: 4 });
+    const property = fc.asyncProperty(
+      fc.array(move, { minLength: 3, maxLength: 9 }),
+      places,
+      async (script, pairs) => {
+        const run = await ended(await begin('scripted', script));
+        for (const [end, cut] of pairs) {
+          const prefix = prefixOf(run, 1 + (end % run.entries.length));
+          for (const source of [prefix, fromCapsule(prefix, 1 + (cut % prefix.entries.length))])
+            expect(await rig.executor.rehearsals.check(source, vm)).toBeUndefined();
+        }
+      },
+    );
+    await fc.assert(property, { numRuns: 8, seed: 10 });
+  });
 
   test('with the time as an argument, on its own VM', async () => {
     await expectNoAlarm(await begin('passTime'), [vm]);

@@ -116,9 +116,9 @@ describe('the gate', () => {
         basis: 'timeout',
       },
     };
-    expect(await alarmsOf(rig, { ...run, entries: run.entries.toSpliced(2, 0, opening) }, 'quickjs')).toEqual(
-      [],
-    );
+    const moved = { ...run, entries: run.entries.toSpliced(2, 0, opening) };
+    for (const at of moved.entries.keys())
+      expect(await rig.executor.rehearsals.check(prefixOf(moved, at + 1), 'quickjs')).toBeUndefined();
   });
 
   test('passes a run with no commitment yet, and needs no host for that', async () => {
