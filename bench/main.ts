@@ -1,4 +1,4 @@
-// npm run bench [-- worlds|flatness|failover|gateway|blobs|crossover|wake|custody|indexer|approval|replacement] [--json]
+// npm run bench [-- SUITE…] [--json]
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../cli/output.ts';
@@ -8,6 +8,9 @@ import { crossover } from './crossover.ts';
 import { custody } from './custody/custody.ts';
 import { failover } from './failover.ts';
 import { gateway } from './gateway.ts';
+import { fission } from './history/fission.ts';
+import { resume } from './history/resume.ts';
+import { retention } from './history/retention.ts';
 import { indexer } from './indexer/indexer.ts';
 import { approval } from './parties/approval.ts';
 import { replacement } from './parties/replacement.ts';
@@ -86,6 +89,9 @@ const SUITES = new Map(
     indexer,
     approval,
     replacement,
+    resume,
+    fission,
+    retention,
   }),
 );
 const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });

@@ -1,5 +1,6 @@
 import { approval } from 'freehold';
 import { createHook } from 'workflow';
+import { start } from 'workflow/api';
 
 async function next(count: number): Promise<number> {
   'use step';
@@ -37,4 +38,25 @@ export async function waiting(): Promise<void> {
 export async function approved(url: string, grantedTo: string[]): Promise<void> {
   'use workflow';
   if ((await approval({ grantedTo, quorum: grantedTo.length })).granted) await knock(url);
+}
+
+async function book(order: { line: number; note: string }): Promise<number> {
+  'use step';
+  return order.line + 1;
+}
+
+/** After its steps it knocks, and again for each payload. */
+export async function veteran(url: string, steps: number, token: string): Promise<void> {
+  'use workflow';
+  const hook = createHook({ token });
+  for (let line = 0; line < steps;)
+    line = await book({ line, note: `An order of ordinary size. ${'.'.repeat(200)}` });
+  await knock(url);
+  for await (const payload of hook) await knock(`${url}${String(payload)}`);
+}
+
+export async function brood(children: number): Promise<number> {
+  'use workflow';
+  const raise = async (): Promise<number> => (await (await start(chain, [1, 1000])).returnValue).count;
+  return (await Promise.all(Array.from({ length: children }, raise))).reduce((sum, count) => sum + count, 0);
 }

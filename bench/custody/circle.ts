@@ -175,6 +175,7 @@ async function addRun(
       pages,
       ending: null,
       timerNote: null,
+      base: null,
       wantsVote: true,
     };
     const { type } = await circle.ask(witness, 'hold', shipment, { deadlineMs: 120_000 });
