@@ -55,6 +55,7 @@ declare module 'hypercore' {
     /** Closes every session, and deletes the core. */
     purge(): Promise<void>;
     treeHash(length: number): Promise<Uint8Array>;
+    static treeHashFromStorage(session: Hypercore, length: number): Promise<Uint8Array>;
     proof(options: {
       hash: { index: number; nodes: 0 };
     }): Promise<{ hash: { nodes: { size: number; hash: Uint8Array }[] } }>;

@@ -1,4 +1,4 @@
-import { readdir, stat } from 'node:fs/promises';
+import { readdir, stat, truncate } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Node } from '../node/node.ts';
 import type { Store } from './store.ts';
@@ -36,6 +36,8 @@ export class Compactor {
     const beganMs = performance.now();
     this.#isOwed = false;
     await this.#store.compact();
+    // RocksDB describes each compaction in a file of text that it never trims, and that nothing reads.
+    await truncate(join(this.#path, 'store/db/LOG')).catch(() => undefined);
     this.#lastBytes = await bytesUnder(join(this.#path, 'store'));
     this.#dueAtMs =
       performance.now() + Math.max(MIN_PAUSE_MS, PAUSE_PER_WORK * (performance.now() - beganMs));
@@ -46,14 +48,13 @@ export class Compactor {
   }
 }
 
-/** By their lengths, since RocksDB sets room aside for its log that it may never write to. */
+/** Leaves out holes in files, and the room that RocksDB sets aside for its log and may never write to. */
 export async function bytesUnder(path: string): Promise<number> {
   let bytes = 0;
   for (const entry of await readdir(path, { withFileTypes: true }).catch(() => [])) {
     const child = join(path, entry.name);
-    bytes += entry.isDirectory()
-      ? await bytesUnder(child)
-      : ((await stat(child).catch(() => undefined))?.size ?? 0);
+    const file = entry.isDirectory() ? undefined : await stat(child).catch(() => undefined);
+    bytes += file ? Math.min(file.size, file.blocks * 512) : await bytesUnder(child);
   }
   return bytes;
 }

@@ -1,4 +1,4 @@
-import type Hypercore from 'hypercore';
+import Hypercore from 'hypercore';
 import { decode } from '../protocol/codec.ts';
 import { commit } from '../protocol/entry.ts';
 import { streamChunk } from '../protocol/envelope.ts';
@@ -35,7 +35,9 @@ export function storedCore(store: Store, own: OwnCore, length: number): StoredCo
       if (isPageFull(blocks.length, (bytes += raw.length))) break;
     }
     const end = start + blocks.length;
-    return { head: signHead({ length: end, treeHash: await core.treeHash(end) }, own.writer), blocks };
+    // `core.treeHash` would wait for the last block, which may have been pruned.
+    const treeHash = await Hypercore.treeHashFromStorage(core, end);
+    return { head: signHead({ length: end, treeHash }, own.writer), blocks };
   }
 
   // The witnesses nearly always ask for the same page at the same time.

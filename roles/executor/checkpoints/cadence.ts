@@ -51,9 +51,11 @@ export class Cadence {
     this.#parts.circle.repeat('Making checkpoints', LOOK_MS, () => this.#makeDue());
   }
 
-  /** On a whole second, so that runs which end together share a batch. */
+  /** On a multiple of the delay, so that many runs share each event of the Autobase, which is never cleared. */
   #book(runId: string, delayMs: number): void {
-    this.#due.add({ runId, atMs: 1000 * Math.ceil((this.#parts.circle.clock.wallMs() + delayMs) / 1000) });
+    const { circle, settings } = this.#parts;
+    const grainMs = Math.max(1000, Math.min(delayMs, 1000 * settings.checkpoint_delay_seconds));
+    this.#due.add({ runId, atMs: grainMs * Math.ceil((circle.clock.wallMs() + delayMs) / grainMs) });
   }
 
   /** A capsule is built whole each time, so the gaps grow with the run, which keeps the work linear in its length. */

@@ -97,6 +97,18 @@ it('finishes and verifies a run after every node has pruned and every executor i
   expect(circle.errors()).toEqual([]);
 }, 180_000);
 
+it('has a leader go on with a run that it has pruned to its last block, and closed', async () => {
+  const [a] = await circle.executors({});
+  const runId = await a.start('listener', 'pruned');
+  await a.hookOf(runId);
+  await a.call(`/v1/runs/${runId}/checkpoint`, {});
+  await a.call('/v1/prune', {});
+  await until(async () => (await (await a.fetch('/metrics')).text()).includes('freehold_open_runs 0'), 250);
+  await a.call('/v1/hooks', { token: 'pruned', payload: 'woken' });
+  expect((await a.result(runId)).result).toBe('woken');
+  expect(await a.inspect(runId)).toMatchObject({ epoch: 0, pruned: true });
+});
+
 it('has a cosigner refuse whatever it does not derive itself, and the witnesses whatever is not cosigned', async () => {
   const api = await upstream('two');
   const [a, b] = await circle.executors({}, {});
