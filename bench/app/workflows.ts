@@ -1,6 +1,6 @@
 import { approval } from 'freehold';
 import { createHook } from 'workflow';
-import { start } from 'workflow/api';
+import { getRun, start } from 'workflow/api';
 
 async function next(count: number): Promise<number> {
   'use step';
@@ -55,8 +55,24 @@ export async function veteran(url: string, steps: number, token: string): Promis
   for await (const payload of hook) await knock(`${url}${String(payload)}`);
 }
 
+async function beget(count: number): Promise<string[]> {
+  'use step';
+  return Promise.all(Array.from({ length: count }, async () => (await start(chain, [1, 1000])).runId));
+}
+
+async function gather(runIds: string[]): Promise<number> {
+  'use step';
+  const results = await Promise.all(runIds.map((runId) => getRun<{ count: number }>(runId).returnValue));
+  return results.reduce((sum, { count }) => sum + count, 0);
+}
+
+const LITTER = 20;
+
 export async function brood(children: number): Promise<number> {
   'use workflow';
-  const raise = async (): Promise<number> => (await (await start(chain, [1, 1000])).returnValue).count;
-  return (await Promise.all(Array.from({ length: children }, raise))).reduce((sum, count) => sum + count, 0);
+  const litters: string[][] = [];
+  while (LITTER * litters.length < children) litters.push(await beget(LITTER));
+  let sum = 0;
+  for (const runIds of litters) sum += await gather(runIds);
+  return sum;
 }

@@ -1,4 +1,4 @@
-// A parent that starts its children at once, and waits for them all.
+// A parent that starts its children twenty to a step, and then reads their results.
 import { runPath } from '../../cli/client.ts';
 import { table } from '../../cli/output.ts';
 import type { RunReport } from '../../roles/executor/api/reports.ts';

@@ -12,7 +12,7 @@ import { median, type Report } from '../report.ts';
 import { type Cluster, withCluster } from './cluster.ts';
 
 const LENGTHS = [100, 1000, 10_000];
-const ROUNDS = 5;
+const ROUNDS = 3;
 
 interface Cost {
   ms: number;

@@ -7,14 +7,15 @@ import { bytesUnder } from '../../core/journal/compactor.ts';
 import type { Report } from '../report.ts';
 import { type Cluster, withCluster } from './cluster.ts';
 
-const RUNS_PER_SECOND = 10;
+/** Well within what two cores can run and checkpoint, or a backlog would pass for growth. */
+const RUNS_PER_SECOND = 4;
 const STRETCH_SECONDS = 60;
 const ROLES = ['executor', 'witness', 'indexer', 'blindpeer'];
 const SOON = {
-  FREEHOLD_EXECUTOR_CHECKPOINT_DELAY_SECONDS: '2',
+  FREEHOLD_EXECUTOR_CHECKPOINT_DELAY_SECONDS: '15',
   FREEHOLD_BLINDPEER_EXPIRY_GRACE_SECONDS: '2',
 };
-const EXPIRING = { ...SOON, FREEHOLD_EXECUTOR_RETENTION: '10s', FREEHOLD_HISTORY_FORGET_AFTER: '20s' };
+const EXPIRING = { ...SOON, FREEHOLD_EXECUTOR_RETENTION: '20s', FREEHOLD_HISTORY_FORGET_AFTER: '20s' };
 
 /** By role, the most that its first process's directory held in each stretch. A witness's Autobase is counted apart. */
 async function peaksUnder(cluster: Cluster, stretches: number): Promise<Record<string, number[]>> {
@@ -27,7 +28,7 @@ async function peaksUnder(cluster: Cluster, stretches: number): Promise<Record<s
   const results: Promise<unknown>[] = [];
   const startMs = performance.now();
   for (let second = 0; second < stretches * STRETCH_SECONDS; second++) {
-    await delay(startMs + 1000 * second - performance.now());
+    await delay(Math.max(0, startMs + 1000 * second - performance.now()));
     for (let count = 0; count < RUNS_PER_SECOND; count++)
       results.push(cluster.start('chain', 3, 1000).then((runId) => cluster.result(runId)));
     const stretch = Math.floor(second / STRETCH_SECONDS);
