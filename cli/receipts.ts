@@ -12,6 +12,7 @@ import { decode } from '../core/protocol/codec.ts';
 import { ProtocolError } from '../core/protocol/protocol-error.ts';
 import { circleOf, keysOf } from '../core/protocol/roster.ts';
 import type { RunStatus } from '../core/protocol/transcript.ts';
+import { isoOf } from '../core/node/dates.ts';
 import { formatDocument, readDocument, saveDocument } from './documents.ts';
 import { table } from './output.ts';
 
@@ -41,8 +42,6 @@ export interface ReceiptSheet {
   evidence: string;
 }
 
-const timeAt = (ms: number): string => new Date(Math.min(ms, 8.64e15)).toJSON();
-
 /** Throws unless the evidence holds. */
 export function sheetOf(evidence: Uint8Array): ReceiptSheet {
   const receipt = decode(runReceipt, evidence);
@@ -61,8 +60,8 @@ export function sheetOf(evidence: Uint8Array): ReceiptSheet {
     workflow: summary.workflow,
     deployment: summary.deployment,
     status: summary.status,
-    startedAt: timeAt(summary.startedAtMs),
-    updatedAt: timeAt(summary.updatedAtMs),
+    startedAt: isoOf(summary.startedAtMs),
+    updatedAt: isoOf(summary.updatedAtMs),
     steps: summary.steps,
     children: { started: summary.children, joined: summary.children - summary.openChildren },
     circle: toHex(circleOf(under.founder)),

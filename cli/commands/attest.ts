@@ -22,6 +22,7 @@ import { coreKeyOf, type SignedHead, verifyHead } from '../../core/protocol/head
 import { signedClaim, verifyClaim } from '../../core/protocol/publication-claim.ts';
 import { circleOf, verifyChain } from '../../core/protocol/roster.ts';
 import { sameCut, TreeHasher } from '../../core/protocol/tree.ts';
+import { isoOf } from '../../core/node/dates.ts';
 import { Client, type ClientOptions } from '../client.ts';
 import { readDocument, saveDocument } from '../documents.ts';
 import { type CommonOptions, print, table } from '../output.ts';
@@ -191,7 +192,7 @@ export async function check(
   const place = placeOf(proof);
   assertKey(place.log);
   if (earlier) assertGoesOn(proof, earlier, options.since ?? '');
-  const [claim, at] = [checked(file, () => claimIn(entry)), new Date(Math.min(entry.atMs, 8.64e15)).toJSON()];
+  const [claim, at] = [checked(file, () => claimIn(entry)), isoOf(entry.atMs)];
   print(options, { valid: true, ...place, at, ...claim, consistentWith: earlier?.length ?? null }, () =>
     table([
       ['Log', place.log],

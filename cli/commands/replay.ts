@@ -1,5 +1,5 @@
 import { FreeholdError } from '../../core/node/errors.ts';
-import { isoOf } from '../../roles/indexer/fold/fold.ts';
+import { isoOf } from '../../core/node/dates.ts';
 import { payloadsOf } from '../../roles/indexer/fold/payloads.ts';
 import { storyOf, subjectOf } from '../../roles/indexer/fold/story.ts';
 import type { ClientOptions } from '../client.ts';

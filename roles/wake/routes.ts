@@ -5,13 +5,12 @@ import { FreeholdError } from '../../core/node/errors.ts';
 import { authorize, validate } from '../../core/node/http.ts';
 import type { Node } from '../../core/node/node.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
+import { MAX_DATE_MS } from '../../core/node/dates.ts';
 import { dayOf } from '../../core/protocol/timer.ts';
 import { type Accounts, notListed } from './accounts.ts';
 import type { CustomerList } from './customer-list.ts';
 import type { ReceiptBook } from './receipt-book.ts';
 import { csvOf, statementOf, usageOf } from './statement.ts';
-
-const MAX_DATE_MS = 8.64e15;
 
 export interface CustomerReport {
   circle: string;

@@ -12,6 +12,7 @@ import {
   type Response,
 } from '../../../core/protocol/acts/ballot.ts';
 import { sameBytes, toHex } from '../../../core/protocol/bytes.ts';
+import { isoOf } from '../../../core/node/dates.ts';
 import { approvalIn, responsesOf } from '../runs/signed-hooks.ts';
 import type { Docket } from './docket.ts';
 import { type ReadingParts, readRun, sealerFor } from './readings.ts';
@@ -105,7 +106,7 @@ export class Approvals {
       about: (await approvalIn(await sealer.openOptional(hook.metadata), 0))?.about ?? null,
       grantedTo: respondents.map(toHex),
       quorum,
-      deadline: deadlineMs === null ? null : new Date(Math.min(deadlineMs, 8.64e15)).toISOString(),
+      deadline: deadlineMs === null ? null : isoOf(deadlineMs),
       responses: await responsesOf(tally, sealer),
     };
   }

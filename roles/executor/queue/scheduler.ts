@@ -3,6 +3,7 @@ import { Gauge } from 'prom-client';
 import type { Params } from '../../../core/engine/world/calls.ts';
 import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import type { Node } from '../../../core/node/node.ts';
+import { MAX_DATE_MS } from '../../../core/node/dates.ts';
 import { MAX_OPEN } from '../../../core/protocol/entry.ts';
 import type { Code } from '../../../core/protocol/manifest.ts';
 import type { Endings } from '../runs/endings.ts';
@@ -20,7 +21,6 @@ const MAX_MESSAGES_PER_RUN = 2 * MAX_OPEN;
 /** A run with nothing to do for longer than this leaves memory. */
 const PARK_AFTER_MS = 3000;
 const MAX_TIMER_MS = 30_000;
-const MAX_DATE_MS = 8.64e15;
 const FIRST_RETRY_MS = 100;
 const MAX_RETRY_MS = 30_000;
 /** For a host whose clock is behind, and which therefore found a sleep not yet over. */

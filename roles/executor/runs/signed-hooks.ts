@@ -13,8 +13,9 @@ import {
   type Tally,
 } from '../../../core/protocol/acts/ballot.ts';
 import { fromHex, toHex } from '../../../core/protocol/bytes.ts';
+import { MAX_DATE_MS } from '../../../core/node/dates.ts';
 
-const time = z.int().min(0).max(8.64e15).optional();
+const time = z.int().min(0).max(MAX_DATE_MS).optional();
 const metadata = z.object({
   [APPROVAL_KEY]: z.object({
     grantedTo: z.array(z.string().regex(/^[0-9a-f]{64}$/)).max(MAX_RESPONDENTS),
@@ -36,7 +37,7 @@ export async function approvalIn(
   const { data } = metadata.safeParse(showAsJson(plain));
   if (!data) return undefined;
   const { grantedTo, quorum, withinMs, byMs } = data[APPROVAL_KEY];
-  const deadlineMs = byMs ?? (withinMs === undefined ? null : Math.min(nowMs + withinMs, 8.64e15));
+  const deadlineMs = byMs ?? (withinMs === undefined ? null : Math.min(nowMs + withinMs, MAX_DATE_MS));
   const grant = { respondents: [...new Set(grantedTo)].sort().map(fromHex), quorum, deadlineMs };
   return isSoundGrant(grant) ? { grant, about: data.about ?? null } : undefined;
 }

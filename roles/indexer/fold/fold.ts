@@ -4,6 +4,7 @@ import { decodeTime, isValid } from 'ulid';
 import { assertNamedBy } from '../../../core/journal/chain.ts';
 import type { Opened } from '../../../core/journal/checkpoint-parts.ts';
 import { RunTimers } from '../../../core/journal/run-timers.ts';
+import { isoOf, MAX_DATE_MS } from '../../../core/node/dates.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { Audit } from '../../../core/protocol/audit.ts';
 import { sameBytes, toHex } from '../../../core/protocol/bytes.ts';
@@ -21,8 +22,6 @@ import type { RunRow } from './row.ts';
 
 const MAX_ATTRIBUTES = 256;
 const MAX_LANDMARKS = 100_000;
-/** The last that a Date holds. A journal may name a later one. */
-const MAX_TIME_MS = 8.64e15;
 /** A run that has it may be erased, and then nothing from its payloads may stay in an index. */
 const RETENTION_ATTRIBUTE = '$retention';
 /** What is wrong with the run itself, and would be so for any reader. */
@@ -51,8 +50,6 @@ export interface Folded {
   row: RunRow;
   progress: Infer<typeof progress>;
 }
-
-export const isoOf = (ms: number): string => new Date(Math.min(ms, MAX_TIME_MS)).toISOString();
 
 /** A member keeps its name, and an adopted run's first executors are in the older rosters alone. */
 export function nameIn(rosters: CertifiedRoster[], key: Uint8Array): string {
@@ -170,7 +167,7 @@ export async function foldRun(
     },
     progress: {
       transcript: state,
-      timers: Array.from(timers, ([id, dueAtMs]) => ({ id, dueAtMs: Math.min(dueAtMs, MAX_TIME_MS) })),
+      timers: Array.from(timers, ([id, dueAtMs]) => ({ id, dueAtMs: Math.min(dueAtMs, MAX_DATE_MS) })),
       landmarks,
     },
   };
