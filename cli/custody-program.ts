@@ -30,7 +30,7 @@ export function declareCustodyCommands({ group, command, client, configured, ser
     '--port 7250',
   ).action(async (options) => (await import('./commands/serve.ts')).blindpeer(options));
 
-  group('custody', 'Hire, audit and pay custodians, or bill as one');
+  group('custody', 'Hire, audit and pay custodians, or bill as one', 'audit');
   configured('custody offer', "Show a custodian's price and terms", 'https://vault.example')
     .argument('[origin]', 'its URL (default: the blind peer on --data)')
     .option(...ca)

@@ -23,6 +23,8 @@ export function runId(text: string): string {
   throw new InvalidArgumentError('A run id begins with wrun_.');
 }
 
+export const runIds = (text: string, before: string[] = []): string[] => [...before, runId(text)];
+
 export function hex32(text: string): string {
   if (/^[0-9a-f]{64}$/i.test(text)) return text.toLowerCase();
   throw new InvalidArgumentError('Give 64 hexadecimal digits.');
@@ -40,7 +42,7 @@ type Declare<Options extends CommonOptions> = (
 /** A name of two words declares a command under the first, which must be there already. */
 export interface Grammar {
   /** A first word that does nothing by itself. */
-  group: (name: string, summary: string) => void;
+  group: Declare<CommonOptions>;
   command: Declare<CommonOptions>;
   /** One that asks a running node. */
   client: Declare<ClientOptions>;
@@ -67,7 +69,7 @@ export function grammarOf(program: Command<[], CommonOptions>): Grammar {
       'the config file (default: freehold.toml, if there is one)',
     );
   return {
-    group: (name, summary) => void program.command(name).description(summary),
+    group: command,
     command,
     configured,
     client: (name, summary, example) =>

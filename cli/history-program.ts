@@ -32,7 +32,11 @@ export function declareHistoryCommands({ group, command, client }: Grammar): voi
     .argument('[file]', 'the file to write (default: RUN.receipt.json)')
     .action(async (run, file, options) => (await checkpoints()).receipt(run, file, options));
 
-  group('attest', 'Keep and check a public log of receipts, custody records and publications');
+  group(
+    'attest',
+    'Keep and check a public log of receipts, custody records and publications',
+    'add order.receipt.json',
+  );
   command(
     'attest add',
     'Verify a receipt, a custody record or an invoice, and add it to the log',

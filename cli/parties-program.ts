@@ -63,7 +63,7 @@ export const TERMS_OPTIONS = {
 } as const;
 
 export function declarePartyCommands({ group, command, client }: Grammar): void {
-  group('member', 'Change the members of a running circle');
+  group('member', 'Change the members of a running circle', 'replace w1');
   client('member add', "Print an invite, with the other parties' consent where it needs that", 'witness')
     .addArgument(roleArgument)
     .option(...PARTY_OPTION, partyName)

@@ -2,9 +2,10 @@ import { createRequire } from 'node:module';
 import { Argument, Command, InvalidArgumentError } from '@commander-js/extra-typings';
 import { declareCustodyCommands } from './custody-program.ts';
 import { declareGatewayCommands } from './gateway-program.ts';
-import { grammarOf, integer, runId } from './grammar.ts';
+import { grammarOf, integer, runId, runIds } from './grammar.ts';
 import { declareHistoryCommands } from './history-program.ts';
 import { declareIndexerCommands } from './indexer-program.ts';
+import { declareMirrorCommands } from './mirror-program.ts';
 import type { CommonOptions } from './output.ts';
 import {
   declarePartyCommands,
@@ -40,6 +41,7 @@ export function createProgram(): Command<[], CommonOptions> {
     .version(version, '--version')
     .option('--data <dir>', 'the data directory (default: FREEHOLD_DATA, or .freehold)', directory)
     .option('--json', 'print JSON alone on standard output')
+    .addHelpText('after', '\nExample:\n  freehold create shop && freehold dev shop')
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({ outputError: () => undefined })
     .exitOverride();
@@ -109,11 +111,7 @@ export function createProgram(): Command<[], CommonOptions> {
     async (options) => (await circle()).status(options),
   );
   client('handoff', 'Move runs to another executor, between two steps', '--from paris --to oslo')
-    .argument(
-      '[run...]',
-      "the runs (default: all of an executor's unfinished ones)",
-      (text, all: string[] = []) => [...all, runId(text)],
-    )
+    .argument('[run...]', "the runs (default: all of an executor's unfinished ones)", runIds)
     .option('--from <name>', 'the executor to empty (default: the one that is asked)')
     .option('--to <name>', 'the executor to take them (default: any that can)')
     .option(
@@ -182,13 +180,14 @@ export function createProgram(): Command<[], CommonOptions> {
     .action(async (file, options) => (await evidence()).verify(file, options));
 
   declareHistoryCommands(grammar);
+  declareMirrorCommands(grammar);
   declarePartyCommands(grammar);
   declareIndexerCommands(grammar);
   declareGatewayCommands(grammar);
   declareWakeCommands(grammar);
   declareCustodyCommands(grammar);
 
-  grammar.group('blob', 'Share and fetch files over BitTorrent v2');
+  grammar.group('blob', 'Share and fetch files over BitTorrent v2', 'put scan.tar');
   command('blob hash', "Print a file's canonical infohash", 'scan.tar')
     .argument('<file>', 'the file to hash')
     .action(async (file, options) => (await blobs()).hash(file, options));

@@ -37,6 +37,8 @@ export interface ReceiptSheet {
   witnesses: string[];
   /** Whether the run has since been adopted by another circle than the one it began in. */
   authorityBroken: boolean;
+  /** Whether another World ever advanced it. */
+  wasMirrored: boolean;
   proves: string[];
   doesNotProve: string[];
   evidence: string;
@@ -72,6 +74,7 @@ export function sheetOf(evidence: Uint8Array): ReceiptSheet {
     witnesses:
       keysOf(under, 'witness').length > 0 ? certificate.signatures.map(({ signer }) => nameOf(signer)) : [],
     authorityBroken: !sameBytes(header.circle, circleOf(under.founder)),
+    wasMirrored: summary.wasMirrored,
   };
   return {
     ...facts,
@@ -86,6 +89,7 @@ function scopeOf(
     witnesses,
     children,
     authorityBroken,
+    wasMirrored,
   }: Omit<ReceiptSheet, 'proves' | 'doesNotProve' | 'evidence'>,
   isReplayed: boolean,
 ): Pick<ReceiptSheet, 'proves' | 'doesNotProve'> {
@@ -121,6 +125,10 @@ function scopeOf(
       ...when(
         children.joined < children.started,
         `What became of its other ${children.started - children.joined} children.`,
+      ),
+      ...when(
+        wasMirrored,
+        'That the entries which were copied from another World are all that happened there.',
       ),
       ...when(authorityBroken, 'That the circle in which the run began agreed to its adoption by this one.'),
     ],

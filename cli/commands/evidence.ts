@@ -59,6 +59,9 @@ export async function verify(file: string, options: CommonOptions & { signer?: s
         ? []
         : [['Parties', `${verified.participants.join(', ')}; started by ${verified.party}`]]),
       ...verified.assents.map((each) => [`Entry ${each.entry}`, describeSigned(each)]),
+      ...(verified.wasMirrored
+        ? [['Mirrored', 'another World advanced it, and its events were copied']]
+        : []),
       ['Transcript', verified.transcriptHash],
       ...(verified.checkpoint
         ? [

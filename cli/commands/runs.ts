@@ -159,6 +159,7 @@ export async function inspect(runId: string, options: ClientOptions): Promise<vo
       ['Executor', `${run.executor}, in epoch ${run.epoch}`],
       ...run.successions.map(({ epoch, executor, basis }) => [`Epoch ${epoch}`, `${executor}, by ${basis}`]),
       ...(run.halted ? [['Halted', `at entry ${run.halted.position}. ${run.halted.reason}`]] : []),
+      ...(run.mirrorOf ? [['Mirror', `a copy from the World of ${run.mirrorOf}`]] : []),
       ['Durability', `${run.ack}, ${run.availability}`],
       ...(run.participants.join() === run.party
         ? []

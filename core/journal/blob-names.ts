@@ -1,6 +1,6 @@
 import { fromHex, toHex } from '../protocol/bytes.ts';
 import { struct, versioned } from '../protocol/codec.ts';
-import { envelopesOf, type Operation } from '../protocol/entry.ts';
+import { codePinnedBy, envelopesOf, type Operation } from '../protocol/entry.ts';
 import type { Envelope } from '../protocol/envelope.ts';
 import { type Disk, padded, rowsOf } from './disk.ts';
 import type { Table } from './tables.ts';
@@ -9,9 +9,9 @@ export function blobsIn(envelopes: Envelope[]): Uint8Array[] {
   return envelopes.flatMap((sealed) => (sealed.type === 'blob' ? [sealed.infohash] : []));
 }
 
-/** A run's first entry names its bundle, so that no run starts before its code is held. */
+/** The entry that pins a run to a bundle names it, so that no run goes on before its code is held. */
 export function blobsOf(op: Operation): Uint8Array[] {
-  const code = op.type === 'run.start' ? op.manifest.body.code : undefined;
+  const code = codePinnedBy(op);
   return [...blobsIn(envelopesOf(op)), ...(code?.type === 'bundle' ? [code.infohash] : [])];
 }
 

@@ -105,11 +105,11 @@ export class Journal {
     throw this.#refusal();
   }
 
-  append(op: Operation): void {
+  append(op: Operation, wallMs = Date.now()): void {
     if (!this.isLed) throw this.#refusal();
     if (this.#isClosed) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
     this.assents.check(op);
-    const entry = this.#composer.add(op, Date.now());
+    const entry = this.#composer.add(op, wallMs);
     this.assents.observe(op);
     // A failure has been reported to the node's health, and reaches whoever waits next.
     this.#linger ??= setTimeout(() => void this.durable().catch(() => undefined), LINGER_MS);

@@ -24,7 +24,10 @@ import { StreamRecords } from './stream-records.ts';
 import type { Scan } from './tables.ts';
 
 /** Makes a run's first entry, given the core that it will be bound to and the sealer for its payloads. */
-export type Genesis = (genesisKey: Uint8Array, sealer: Sealer) => Promise<Op<'run.start'>>;
+export type Genesis = (
+  genesisKey: Uint8Array,
+  sealer: Sealer,
+) => Promise<{ start: Op<'run.start'>; wallMs: number }>;
 
 export type JournalsParts = Omit<WriterParts, 'cores' | 'outbox'> &
   Pick<ChainParts, 'circle'> & {
@@ -69,9 +72,9 @@ export class Journals {
     const epoch = newEpochKeys(keyholder.generation);
     const keys = [epoch];
     const sealer = new Sealer(runId, keys, blobs);
-    const start = await genesis(coreKeyOf(journalSigner(epoch.writer).publicKey), sealer);
+    const { start, wallMs } = await genesis(coreKeyOf(journalSigner(epoch.writer).publicKey), sealer);
     const { manifest } = start;
-    const { composer, first } = Composer.start(start, Date.now());
+    const { composer, first } = Composer.start(start, wallMs);
     const run = {
       signed: { header: manifest.header, signature: manifest.signature },
       last: null,

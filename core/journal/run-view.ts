@@ -1,6 +1,8 @@
-import { StreamRecords } from './stream-records.ts';
 import type { Entry, Operation } from '../protocol/entry.ts';
+import type { Code } from '../protocol/manifest.ts';
+import { Mirroring } from './mirroring.ts';
 import { RunTimers } from './run-timers.ts';
+import { StreamRecords } from './stream-records.ts';
 
 export interface StepView {
   readonly call: Entry<'step.call'>;
@@ -45,6 +47,7 @@ export class RunView {
   /** When each open sleep ends. */
   readonly wakeTimes = new Map<string, number>();
   readonly timers = new RunTimers();
+  readonly mirroring = new Mirroring();
   /** The message that runs each inline step whose outcome is not yet recorded. */
   readonly owners = new Map<string, string>();
   /** Every child, and those whose last checkpoints are not on record. */
@@ -67,13 +70,24 @@ export class RunView {
     return this.events[0] as Entry<'run.start'>;
   }
 
-  /** Whether a hook still has its token: it is open, or its run ended and asked to retain it. */
-  holdsToken({ open, disposal }: HookView, nowMs: number): boolean {
+  /** The code that advances the run whenever the circle does. */
+  get code(): Code {
+    return this.mirroring.code ?? this.start.op.manifest.body.code;
+  }
+
+  /** Whether a hook waits for payloads, or its run ended and asked to retain its token. */
+  isOpen({ open, disposal }: HookView, nowMs: number): boolean {
     return !disposal && (!this.end || (open.op.retainUntilMs ?? 0) > nowMs);
   }
 
+  /** The hooks of a copy have their tokens in the other World. */
+  holdsToken(hook: HookView, nowMs: number): boolean {
+    return !this.mirroring.isOn && this.isOpen(hook, nowMs);
+  }
+
   /** Takes entries that the transcript has accepted. */
-  observe(entry: Entry): void {
+  observe(recorded: Entry): void {
+    const entry = this.mirroring.asStamped(recorded);
     const { op } = entry;
     const atMs = entry.at.physicalMs;
     const slot = this.events.length + 1;
@@ -144,9 +158,18 @@ export class RunView {
         return void this.openChildren.add(op.runId);
       case 'child.join':
         return void this.openChildren.delete(op.runId);
+      case 'mirror.begin':
+      case 'mirror.end':
+        // The run's timers pass with it.
+        this.timers.changes++;
+        return this.mirroring.observe(op);
+      case 'mirror.skip':
+      case 'mirror.stamp':
+        return this.mirroring.observe(op);
       default:
         return this.streams.observe(op);
     }
+    this.mirroring.noteEvent();
     this.events.push(entry);
   }
 

@@ -54,6 +54,8 @@ export interface Verified {
   }[];
   /** Whether a new circle ever adopted the run, by the recovery key and without the witnesses before it. */
   authorityBroken: boolean;
+  /** Whether another World ever advanced it. What was copied from there rests on that World's word. */
+  wasMirrored: boolean;
   /** The party that started the run, and those that have a part in it after its amendments. */
   party: string;
   participants: string[];
@@ -113,6 +115,7 @@ class Verifier {
   readonly #stepNames = new Map<string, string>();
   #rosters: CertifiedRoster[] = [];
   #assents: Assents | undefined;
+  #wasMirrored = false;
   #blobs = 0;
   #output: Uint8Array | undefined;
 
@@ -170,6 +173,7 @@ class Verifier {
       circle: toHex(this.#header.circle),
       successions,
       authorityBroken: successions.some(({ basis }) => basis === 'adoption'),
+      wasMirrored: this.#wasMirrored,
       party: this.#header.party,
       participants: (this.#assents?.charter ?? this.#header).participants,
       assents: this.#signed,
@@ -293,6 +297,7 @@ class Verifier {
     if (op.type === 'step.call') this.#stepNames.set(op.id, stepDisplayName(op.name));
     const signed = signedIn(op, this.#rosters, (id) => this.#stepNames.get(id) ?? '');
     if (signed) this.#signed.push({ ...signed, entry: position });
+    if (op.type === 'mirror.begin') this.#wasMirrored = true;
     if (op.type === 'child.spawn') this.#children.set(op.runId, null);
     if (op.type === 'child.join') this.#children.set(op.runId, toHex(op.checkpointHash));
   }

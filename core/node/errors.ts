@@ -137,6 +137,12 @@ export const ERRORS = {
   BACKUP_INVALID: failure(400),
   CIRCLE_ALIVE: failure(409),
 
+  RUN_MIRRORED: failure(409),
+  RUN_ADOPTED: failure(409),
+  RUN_IMMOVABLE: failure(409),
+  MIRROR_ATTACHED: failure(409),
+  MIRROR_DIVERGED: failure(409),
+  WORLD_FAILED: failure(502),
   NO_INDEXER: failure(503),
   INDEX_NOT_READY: failure(503),
   ORIGIN_REFUSED: failure(403),

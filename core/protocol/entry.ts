@@ -6,7 +6,7 @@ import { basisKind } from './epoch.ts';
 import { hash32 } from './hash.ts';
 import { hlc } from './hlc.ts';
 import { correlationId as id, type Intent, intents, NO_ARGUMENTS } from './intent.ts';
-import { ackLevel, functionName, manifest, runId, vm } from './manifest.ts';
+import { ackLevel, code, type Code, functionName, manifest, runId, vm } from './manifest.ts';
 import { publicKey } from './signature.ts';
 
 export const MAX_STREAM_NAME_BYTES = 1024;
@@ -105,6 +105,16 @@ export const operation = union('entry type', {
     /** The same state under a later contract, which the run follows from here on. */
     bridge: optional(struct({ contract: text(64), stateHash: hash32 })),
   },
+
+  // From `mirror.begin` to `mirror.end` another World advances the run, and its events are copied here.
+  /** `slot` is the last of that World's log for which the entries so far account. */
+  'mirror.begin': { app: text(128), slot: uint },
+  /** That World's next event is one that the fold would refuse, such as a repeat. */
+  'mirror.skip': {},
+  /** That World's time for the next event, which replay reads and this journal's clock cannot show. */
+  'mirror.stamp': { atMs: uint },
+  /** The circle takes the run, and advances it on this code. */
+  'mirror.end': { code },
 });
 
 export type Operation = Infer<typeof operation>;
@@ -149,4 +159,10 @@ export function intentOf(op: Operation): Intent | null {
 export function envelopesOf(op: Operation): Envelope[] {
   const fields: unknown[] = Object.values(op.type === 'run.end' ? op.outcome : op);
   return fields.filter((field): field is Envelope => field instanceof Object && 'keyId' in field);
+}
+
+/** The code that an entry pins its run to, if it pins any. */
+export function codePinnedBy(op: Operation): Code | undefined {
+  if (op.type === 'run.start') return op.manifest.body.code;
+  return op.type === 'mirror.end' ? op.code : undefined;
 }

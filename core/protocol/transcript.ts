@@ -96,6 +96,16 @@ class OpenSet<T extends { id: string }> {
   }
 }
 
+const AFTER_END = new Set<Operation['type']>([
+  'stream.open',
+  'stream.close',
+  'child.join',
+  'manifest.ack',
+  'epoch.open',
+  'mirror.skip',
+  'mirror.stamp',
+]);
+
 const outOfOrder = (reason: string): ProtocolError => new ProtocolError('FOLD_OUT_OF_ORDER', reason);
 
 /** The fold: one transition for each entry type, and an error for everything else. */
@@ -195,7 +205,7 @@ export class Transcript {
   /** Effects already under way are still recorded, streams drain, and custody still changes hands. */
   #mayFollowEnd(op: Operation): boolean {
     if (op.type === 'step.end' || op.type === 'step.error') return this.#steps.get(op.id).running;
-    return ['stream.open', 'stream.close', 'child.join', 'manifest.ack', 'epoch.open'].includes(op.type);
+    return AFTER_END.has(op.type);
   }
 
   #transition(op: Exclude<Operation, Op<'transcript.commit'>>): void {
@@ -243,6 +253,10 @@ export class Transcript {
       case 'hook.dispose':
         return this.#hooks.close(op.id);
       case 'attributes.set':
+      case 'mirror.begin':
+      case 'mirror.skip':
+      case 'mirror.stamp':
+      case 'mirror.end':
         return;
       case 'stream.open':
         return this.#streams.open({ id: op.name, coreKey: op.coreKey });

@@ -29,6 +29,7 @@ import type { ExecutorConfig } from './config.ts';
 import { Deployments } from './deployments.ts';
 import { Rehearsals } from './gate/rehearsals.ts';
 import { Grants } from './gateways/grants.ts';
+import { MirrorService } from './mirror/index.ts';
 import { PersonalData } from './personal-data.ts';
 import { Publishers } from './publishers.ts';
 import { Agenda } from './queue/agenda.ts';
@@ -149,7 +150,9 @@ export async function assemble(
   const routing = { ...led, scheduler, tenures, handoffs, links, router, queries: new Queries(led) };
   const directory = new HookDirectory(routing);
   const recorder = new Recorder({ ...routing, directory, maxEvents: settings.max_events_per_run });
-  const calls: RunCalls = routeRunCalls({ ...routing, recorder, streams: new RunStreams(node, runs) });
+  const streams = new RunStreams(node, runs);
+  const calls: RunCalls = routeRunCalls({ ...routing, recorder, streams });
+  const mirror = new MirrorService({ ...routing, directory, streams });
   const spawner = new Spawner({ ...routing, calls });
   const listings = new Listings({ ...routing, calls, follower: standby.follower });
   const inquiries = new Inquiries({ ...routing, calls, listings });
@@ -165,6 +168,7 @@ export async function assemble(
     directory,
     calls,
     spawner,
+    mirror,
     listings,
     inquiries,
     grants,

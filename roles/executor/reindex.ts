@@ -80,6 +80,6 @@ async function indexRun(
   joins.resume(run);
   // A journal cannot say whether its last input was acted on. One replay finds out, and parks the run again.
   if (run.view.end) endings.conclude(run);
-  else agenda.book({ runId, lane: laneOf(run.journal.manifest.body.code), dueAtMs: 0 });
+  else if (!run.view.mirroring.isOn) agenda.book({ runId, lane: laneOf(run.view.code), dueAtMs: 0 });
   runs.release(run);
 }

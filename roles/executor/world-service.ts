@@ -7,6 +7,7 @@ import {
   type Params,
   type Results,
 } from '../../core/engine/world/calls.ts';
+import { MIRROR_CALLS } from '../../core/engine/world/mirror-calls.ts';
 import type { StreamPage } from '../../core/journal/streams.ts';
 import { ERRORS, FreeholdError, messageOf } from '../../core/node/errors.ts';
 import { validate } from '../../core/node/http.ts';
@@ -22,6 +23,7 @@ import type { Caller } from './circle/router.ts';
 import type { Deployments } from './deployments.ts';
 import type { Rehearsals } from './gate/rehearsals.ts';
 import { findGateways, signForGateway, type SigningParts } from './gateways/signing.ts';
+import type { MirrorMethods, MirrorService } from './mirror/index.ts';
 import type { PersonalData } from './personal-data.ts';
 import type { AppHost, Hosts } from './queue/hosts.ts';
 import { BUNDLE_LANE } from './queue/lanes.ts';
@@ -42,23 +44,27 @@ export interface WorldParts extends SigningParts, Omit<CancellationParts, 'calls
   errands: Errands;
   personal: PersonalData;
   spawner: Spawner;
+  mirror: MirrorService;
 }
 
-/** One World's connection. `close` withdraws its offer to host. */
+/** One World's connection. `close` withdraws its offer to host, or its mirror. */
 export interface Session {
   handler: Handler;
   close(): void;
 }
 
-type Methods = { [M in Method]: (params: Params<M>, caller: Caller) => Promise<Results[M]> | Results[M] };
+type Methods = MirrorMethods & {
+  [M in Method]: (params: Params<M>, caller: Caller) => Promise<Results[M]> | Results[M];
+};
 
 const ANY_CALL = z.compile(z.object({ delivery: z.string().max(64).optional() }));
+const SCHEMAS = { ...CALLS, ...MIRROR_CALLS };
 const compiled = new Map<string, z.ZodType>();
 
 /** Compiled at first use, since compiling them all would slow every start. */
 function schemaOf(method: string): z.ZodType | undefined {
-  if (!compiled.has(method) && Object.hasOwn(CALLS, method))
-    compiled.set(method, z.compile(CALLS[method as Method]));
+  if (!compiled.has(method) && Object.hasOwn(SCHEMAS, method))
+    compiled.set(method, z.compile(SCHEMAS[method as keyof Methods]));
   return compiled.get(method);
 }
 
@@ -92,8 +98,10 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
   const persisting = <T>({ delivery }: Caller, attempt: () => Promise<T>): Promise<T> =>
     router.persist('', attempt, delivery === undefined ? {} : { dueAtMs: Infinity });
 
+  const mirror = parts.mirror.openSession();
   const methods: Methods = {
     ...calls,
+    ...mirror.methods,
     async 'events.create'(params, caller) {
       const { runId, event } = params;
       const parent = parts.spawner.parentOf(params, caller);
@@ -151,7 +159,7 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
     const inFlight = delivery === undefined ? undefined : deliveries.get(delivery);
     try {
       if (inFlight?.isFenced) throw fencedDelivery();
-      return await methods[method as Method](validate(schema, params) as never, {
+      return await methods[method as keyof Methods](validate(schema, params) as never, {
         delivery: attempt ? undefined : delivery,
         signal,
       });
@@ -163,7 +171,13 @@ export function openSession(parts: WorldParts, appHost?: AppHost): Session {
       throw error;
     }
   };
-  return { handler, close: () => detach?.() };
+  return {
+    handler,
+    close(): void {
+      detach?.();
+      mirror.close();
+    },
+  };
 }
 
 async function enqueue(

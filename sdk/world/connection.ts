@@ -26,6 +26,7 @@ function isRepeatable(method: string, params: object): boolean {
 export class Connection {
   readonly #target: Target;
   readonly #events: ConnectionEvents;
+  readonly #patienceMs: number;
   #channel: Promise<Channel> | undefined;
   /** An executor that runs on its own is waited for. Taking its directory would keep it from restarting. */
   #mayEmbed = true;
@@ -34,14 +35,14 @@ export class Connection {
   /** Holds the process open while, and only while, a call is unanswered. */
   readonly #keepAlive = setInterval(() => undefined, 2 ** 30).unref();
 
-  constructor(target: Target, events: ConnectionEvents) {
+  constructor(target: Target, events: ConnectionEvents, patienceMs = REACH_DEADLINE_MS) {
+    this.#patienceMs = patienceMs;
     this.#target = target;
     this.#events = events;
   }
 
-  async send(method: string, params: object, signal?: AbortSignal): Promise<unknown> {
-    if (this.#calls++ === 0) this.#keepAlive.ref();
-    try {
+  send(method: string, params: object, signal?: AbortSignal): Promise<unknown> {
+    return this.keepingAlive(async () => {
       for (let sends = 1; ; sends++) {
         const channel = await this.channel();
         try {
@@ -55,6 +56,13 @@ export class Connection {
             throw error;
         }
       }
+    });
+  }
+
+  async keepingAlive<T>(task: () => Promise<T>): Promise<T> {
+    if (this.#calls++ === 0) this.#keepAlive.ref();
+    try {
+      return await task();
     } finally {
       if (--this.#calls === 0) this.#keepAlive.unref();
     }
@@ -86,7 +94,7 @@ export class Connection {
 
   async #open(): Promise<Channel> {
     for (
-      const deadline = performance.now() + REACH_DEADLINE_MS;
+      const deadline = performance.now() + this.#patienceMs;
       ;
       await delay(REACH_RETRY_MS, undefined, { ref: false })
     ) {

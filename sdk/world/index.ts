@@ -1,19 +1,13 @@
 import type { World } from '@workflow/world';
-import { DEFAULT_APP_DEPLOYMENT, deploymentId, type Results } from '../../core/engine/world/calls.ts';
+import { DEFAULT_APP_DEPLOYMENT, type Results } from '../../core/engine/world/calls.ts';
 import { createWorldOver } from '../../core/engine/world/world.ts';
-import { dataPath } from '../../core/node/data-directory.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { Connection } from './connection.ts';
 import { flowHandler, FlowRoute } from './flow-route.ts';
 import { Hosting } from './hosting.ts';
+import { deploymentNamed, executorNamed, type ExecutorOptions, setting } from './settings.ts';
 
-export interface WorldOptions {
-  /** The data directory. Default: FREEHOLD_DATA, or `.freehold`. */
-  data?: string;
-  /** An executor to attach to instead of the one that owns `data`. Default: FREEHOLD_URL. */
-  url?: string;
-  /** That executor's API token. Default: FREEHOLD_TOKEN, or the one in `data`. */
-  token?: string;
+export interface WorldOptions extends ExecutorOptions {
   /** Runs this app's workflows in this app, under this name, even where a bundle is deployed. Default: FREEHOLD_DEPLOYMENT. */
   deployment?: string;
   /** Where this app can reach itself, if not on a port of localhost. Default: FREEHOLD_APP_URL. */
@@ -25,16 +19,8 @@ export interface WorldOptions {
  * attaches to the executor that owns the data directory, and embeds one if there is none.
  */
 export function createWorld(options: WorldOptions = {}): World {
-  const setting = (given: string | undefined, variable: string): string | undefined =>
-    given ?? (process.env[variable]?.trim() || undefined);
-  const named = setting(options.deployment, 'FREEHOLD_DEPLOYMENT');
+  const named = deploymentNamed(options.deployment);
   const appUrl = setting(options.appUrl, 'FREEHOLD_APP_URL');
-  if (named !== undefined && !deploymentId.safeParse(named).success) {
-    throw new FreeholdError(
-      'CONFIG_INVALID',
-      'FREEHOLD_DEPLOYMENT: use up to 128 letters, digits, dots and dashes.',
-    );
-  }
   if (appUrl !== undefined && !/^https?:$/.test(URL.parse(appUrl)?.protocol ?? '')) {
     throw new FreeholdError(
       'CONFIG_INVALID',
@@ -42,14 +28,9 @@ export function createWorld(options: WorldOptions = {}): World {
     );
   }
 
-  const target = {
-    data: dataPath(options.data, process.env),
-    url: setting(options.url, 'FREEHOLD_URL'),
-    token: setting(options.token, 'FREEHOLD_TOKEN'),
-  };
   const route = new FlowRoute(appUrl);
   const token = async (): Promise<string> => (await connection.channel()).token;
-  const connection: Connection = new Connection(target, {
+  const connection: Connection = new Connection(executorNamed(options), {
     deliver: async (delivery) => route.post(delivery, await token()),
     changed: () => void hosting.renew(),
   });

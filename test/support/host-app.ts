@@ -14,7 +14,8 @@ export async function hostProject(shell = terminal(), fixture = 'tour') {
   cpSync(join(ROOT, 'test/fixtures/host-app'), shell.directory, { recursive: true });
   mkdirSync(shell.path('node_modules'));
   symlinkSync(ROOT, shell.path('node_modules/freehold'));
-  symlinkSync(join(ROOT, 'node_modules/workflow'), shell.path('node_modules/workflow'));
+  for (const name of ['workflow', '@workflow'])
+    symlinkSync(join(ROOT, 'node_modules', name), shell.path('node_modules', name));
   return shell;
 }
 

@@ -45,6 +45,13 @@ export class Assents {
     return charterOf(this.manifest.header, this.chain.at(-1)?.amendment.terms);
   }
 
+  /** Whether no other party or respondent has a say in it now. */
+  get isSolelyOwned(): boolean {
+    const { header, body } = this.manifest;
+    const hasForeignSteps = body.stepOwners.some(({ party }) => party !== header.party);
+    return !isShared(this.charter) && !hasForeignSteps && this.errands.size + this.#signedHooks.size === 0;
+  }
+
   /** Whether a step of this name, called now, would be one for its owner to sign. */
   #isForeign(name: string): boolean {
     return !this.#isLedByStarter || ownerOf(name, this.manifest) !== this.manifest.header.party;
@@ -55,6 +62,8 @@ export class Assents {
     if (op.type === 'hook.receive') this.#checkPayload(op);
     else if (op.type === 'step.end' || op.type === 'step.error') this.#checkOutcome(op);
     else if (op.type === 'manifest.ack') this.#checkAmendments(op);
+    else if (op.type.startsWith('mirror.') && !this.isSolelyOwned)
+      throw missing('A run in which others have a say cannot pass to or from another World.');
     else if (op.type === 'run.end' && op.outcome.type === 'cancelled')
       this.#checkCancellation(op.outcome.act);
   }

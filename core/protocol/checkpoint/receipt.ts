@@ -1,14 +1,14 @@
 // A final checkpoint for a stranger (§7.3): small, with no key or payload in it, and checked with nothing else.
 import { isOfCircle } from '../basis.ts';
 import { sameBytes } from '../bytes.ts';
-import { encode, type Infer, struct, text, uint, versioned } from '../codec.ts';
+import { bool, encode, type Infer, struct, text, uint, versioned } from '../codec.ts';
 import { digest, hash32 } from '../hash.ts';
 import { deploymentIdOf, functionName, signedHeader, verifyHeader } from '../manifest.ts';
 import { ProtocolError } from '../protocol-error.ts';
 import { type Roster, rosterChain, verifyChain } from '../roster.ts';
 import { runStatus } from '../transcript.ts';
 import { checkpointCertificate, checkpointIn, verifyCheckpoint } from './certificate.ts';
-import { manifestIn, type Snapshot } from './snapshot.ts';
+import { liveIn, manifestIn, type Snapshot } from './snapshot.ts';
 
 /** What cosigners have read in the run, and a blind holder has only the hash of. */
 const summary = struct({
@@ -23,6 +23,8 @@ const summary = struct({
   children: uint,
   /** The children whose final checkpoints the transcript does not commit to. */
   openChildren: uint,
+  /** Whether another World ever advanced it. */
+  wasMirrored: bool,
 });
 export type Summary = Infer<typeof summary>;
 
@@ -41,6 +43,7 @@ export function summarise(of: Snapshot): Summary {
     steps,
     children,
     openChildren: state.children.length,
+    wasMirrored: liveIn(of, 'mirror.begin').length > 0,
   };
 }
 

@@ -64,6 +64,8 @@ function bearingOf(op: Operation): 'lasts' | 'stands' | 'ends' | 'none' {
     case 'epoch.open':
     case 'stream.open':
     case 'stream.close':
+    case 'mirror.begin':
+    case 'mirror.end':
       return 'lasts';
     case 'transcript.commit':
     case 'manifest.ack':
@@ -85,6 +87,8 @@ function bearingOf(op: Operation): 'lasts' | 'stands' | 'ends' | 'none' {
     case 'attributes.set':
     case 'child.spawn':
     case 'child.join':
+    case 'mirror.skip':
+    case 'mirror.stamp':
       return 'none';
   }
 }

@@ -67,6 +67,8 @@ export interface RunReport extends RunLine, RunResult {
   vm: Vm;
   /** Set when no engine of its executor replays it as the journal has it. */
   halted?: Halt;
+  /** The app whose World advances it, if the circle only keeps a copy. */
+  mirrorOf: string | null;
   workflowId: string;
   deploymentId: string;
   input: unknown;
@@ -135,7 +137,7 @@ export async function reportOn(
   const listed = [...view.steps.values()].slice(-MAX_LISTED);
   const steps = listed.map((step) => lineOfStep(step, journal.assents.errands.get(step.call.op.id)?.owner));
   const hooks = [...view.hooks.values()].filter(
-    (hook) => view.holdsToken(hook, Date.now()) && !hook.open.op.system && !hook.open.op.grant,
+    (hook) => view.isOpen(hook, Date.now()) && !hook.open.op.system && !hook.open.op.grant,
   );
   const nameOf = (key: Uint8Array): string => circle.nameOf(key);
   const { charter, ballots, chain } = journal.assents;
@@ -161,6 +163,7 @@ export async function reportOn(
       .slice(-MAX_LISTED),
     vm: journal.vm,
     ...(journal.halt && !view.end && { halted: journal.halt }),
+    mirrorOf: view.mirroring.app ?? null,
     entries: journal.length,
     transcriptHash: toHex(journal.transcript.hash()),
     children: { started: view.children.size, joined: view.children.size - view.openChildren.size },

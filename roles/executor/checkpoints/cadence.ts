@@ -64,7 +64,8 @@ export class Cadence {
     const after = (position: number): number =>
       position + Math.max(settings.checkpoint_entries, position / 2);
     const run = runs.peek(runId);
-    if (!run || run.view.end || run.journal.length < (this.#lengths.get(run) ?? after(0))) return;
+    if (!run || run.view.end || run.view.mirroring.isOn) return;
+    if (run.journal.length < (this.#lengths.get(run) ?? after(0))) return;
     const { length } = run.journal;
     this.#lengths.set(run, Infinity);
     archive.get(runId).then(

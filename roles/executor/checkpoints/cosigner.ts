@@ -2,12 +2,12 @@
 // proposer's word: every byte is derived again from this executor's own copy.
 import type { Circle } from '../../../core/coordination/circle.ts';
 import type { Standby } from '../../../core/coordination/standby.ts';
-import type { Heir } from '../circle/heir.ts';
 import type { Archive } from '../../../core/journal/archive.ts';
+import type { Chain } from '../../../core/journal/chain.ts';
 import { deriveCheckpoint, type Derived, openParts } from '../../../core/journal/checkpoint-parts.ts';
 import type { Journals } from '../../../core/journal/journals.ts';
+import { Mirroring } from '../../../core/journal/mirroring.ts';
 import { CapsuleSource, sourceOf } from '../../../core/journal/replay-source.ts';
-import type { Chain } from '../../../core/journal/chain.ts';
 import { codeOf, FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import { Turns } from '../../../core/node/turns.ts';
 import { sameBytes } from '../../../core/protocol/bytes.ts';
@@ -27,7 +27,8 @@ import type { Entry, Op } from '../../../core/protocol/entry.ts';
 import { type EpochId, sameEpoch } from '../../../core/protocol/epoch.ts';
 import { type SignedHead, verifyHead } from '../../../core/protocol/head.ts';
 import { EMPTY_CUT, sameCut, type Subtree, TreeHasher } from '../../../core/protocol/tree.ts';
-import type { RehearsedRun } from '../gate/rehearsal.ts';
+import type { Heir } from '../circle/heir.ts';
+import { codeOfRun, type RehearsedRun } from '../gate/rehearsal.ts';
 
 /** Each reads a whole run into memory. */
 const RUNS_AT_ONCE = 4;
@@ -127,7 +128,10 @@ export class Cosigner {
     const { manifest, charter } = assents;
     const end = entries.findLast(({ op }) => op.type === 'run.end')?.op as Op<'run.end'> | undefined;
     const hasNoReplay =
-      sealer.isErased || manifest.body.code.type === 'app' || end?.outcome.type !== 'completed';
+      sealer.isErased ||
+      Mirroring.of(entries).isOn ||
+      codeOfRun({ manifest, entries }).type === 'app' ||
+      end?.outcome.type !== 'completed';
     return {
       ...derived,
       charter,
@@ -144,6 +148,7 @@ export class Cosigner {
   async #doubtAbout(run: RehearsedRun): Promise<FreeholdError | undefined> {
     const { runId } = run.manifest.header;
     if (run.sealer.isErased) return refused(runId, 'Its payloads have been destroyed.');
+    if (Mirroring.of(run.entries).isOn) return refused(runId, 'Another World has it, and its code.');
     try {
       const { halt } = await this.#parts.heir.findEngine(run);
       return halt

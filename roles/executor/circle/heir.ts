@@ -1,24 +1,32 @@
 import type { Circle } from '../../../core/coordination/circle.ts';
+import { blocksIn } from '../../../core/coordination/holder.ts';
 import type * as succession from '../../../core/coordination/succession.ts';
 import type { Archive } from '../../../core/journal/archive.ts';
 import type { Finding, Halt } from '../../../core/journal/findings.ts';
 import type { Examined, Inheritance } from '../../../core/journal/inheritance.ts';
 import type { Journals } from '../../../core/journal/journals.ts';
+import { Mirroring } from '../../../core/journal/mirroring.ts';
+import { replay } from '../../../core/journal/replay-source.ts';
 import type { Keyholder } from '../../../core/keys/keyholder.ts';
 import { probeKeysOf } from '../../../core/keys/run-keys.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import type { Node } from '../../../core/node/node.ts';
 import { sameBytes } from '../../../core/protocol/bytes.ts';
 import { type Dossier, tenureIn } from '../../../core/protocol/dossier.ts';
+import type { Entry } from '../../../core/protocol/entry.ts';
 import type { ManifestBody, Vm } from '../../../core/protocol/manifest.ts';
 import type { KeyPair } from '../../../core/protocol/signature.ts';
-import type { RehearsedRun } from '../gate/rehearsal.ts';
+import { codeOfRun, type RehearsedRun } from '../gate/rehearsal.ts';
 import type { Rehearsals } from '../gate/rehearsals.ts';
 import { lastCommitment } from '../gate/verdict.ts';
 import type { Publishers } from '../publishers.ts';
 import type { Hosts } from '../queue/hosts.ts';
 import { laneOf } from '../queue/lanes.ts';
 import type { Term } from './term.ts';
+
+const MAX_MIRRORINGS_REMEMBERED = 65_536;
+
+type Standing = ReturnType<typeof Mirroring.of>;
 
 export interface HeirParts {
   node: Node;
@@ -45,6 +53,7 @@ export class Heir implements succession.Heir {
   readonly #parts: HeirParts;
   /** The sealed epochs that have failed a gate here, by run. */
   readonly #failures = new Map<string, { sinceMs: number; unreadable?: Halt }>();
+  readonly #mirrorings = new Map<string, Standing>();
 
   constructor(parts: HeirParts) {
     this.#parts = parts;
@@ -62,11 +71,32 @@ export class Heir implements succession.Heir {
   }
 
   async canInherit(dossier: Dossier): Promise<boolean> {
-    const { node, journals, hosts } = this.#parts;
+    const { node, journals } = this.#parts;
     if (node.closing.aborted || this.#failures.get(dossier.signed.header.runId)?.unreadable) return false;
     const body = (await journals().inheritances.manifestOf(dossier))?.body;
     if (!body || dossier.ending) return body !== undefined;
-    return this.#mayRun(dossier, body) && this.#enginesFor(body).length > 0 && hosts.prepare(body.code);
+    if (await this.#canRun(dossier, body)) return true;
+    if (dossier.signed.header.party !== this.#parts.party.name) return false;
+    const { isOn, code } = await this.#mirroringOf(dossier);
+    return isOn || (code !== undefined && this.#canRun(dossier, { ...body, code }));
+  }
+
+  async #canRun(dossier: Dossier, body: ManifestBody): Promise<boolean> {
+    return this.#mayRun(dossier, body) && this.#parts.hosts.prepare(body.code);
+  }
+
+  /** It takes the whole journal to know, and a run that nobody can take is asked about again and again. */
+  async #mirroringOf(dossier: Dossier): Promise<Standing> {
+    const { runId, epoch } = tenureIn(dossier).id;
+    const key = `${runId} ${epoch} ${blocksIn(dossier)}`;
+    const known = this.#mirrorings.get(key);
+    if (known) return known;
+    const entries: Entry[] = [];
+    await replay((await this.#parts.journals().reach(dossier)).chain, (entry) => entries.push(entry));
+    const found = Mirroring.of(entries);
+    if (this.#mirrorings.size === MAX_MIRRORINGS_REMEMBERED) this.#mirrorings.clear();
+    this.#mirrorings.set(key, found);
+    return found;
   }
 
   probeKeys(dossier: Dossier): KeyPair {
@@ -112,11 +142,12 @@ export class Heir implements succession.Heir {
   async #rehearse(dossier: Dossier, examined: Examined, isAdoption: boolean): Promise<Finding> {
     const { circle, journals, hosts } = this.#parts;
     const { header, body } = examined.manifest;
-    if (examined.entries.some(({ op }) => op.type === 'run.end')) return { vm: body.vm, halt: null };
+    const hasEnded = examined.entries.some(({ op }) => op.type === 'run.end');
+    if (hasEnded || Mirroring.of(examined.entries).isOn) return { vm: body.vm, halt: null };
     // An executor must close its own epoch even while its app is away, and then keeps what it had found before.
     // No app is there for an adoption either.
     const mustGoOn = isAdoption || sameBytes(tenureIn(dossier).executor, circle.keyPair.publicKey);
-    if (!hosts.serves(laneOf(body.code)) && mustGoOn)
+    if (!hosts.serves(laneOf(codeOfRun(examined))) && mustGoOn)
       return { vm: body.vm, halt: (await journals().haltOf(header.runId)) ?? null };
 
     return this.findEngine(examined);
@@ -125,7 +156,7 @@ export class Heir implements succession.Heir {
   /** The first engine that makes the calls which the run's last writer made, or why the last of them does not. */
   async findEngine(examined: RehearsedRun): Promise<Finding> {
     const { rehearsals } = this.#parts;
-    const { body } = examined.manifest;
+    const body = { ...examined.manifest.body, code: codeOfRun(examined) };
     let halt: Halt | null = null;
     const last = examined.entries[lastCommitment(examined.entries)]?.op;
     for (const vm of this.#enginesFor(body, last?.type === 'transcript.commit' ? last.vm : undefined)) {

@@ -47,7 +47,7 @@ export interface Claim<T> {
   force: boolean;
   /** Throws once the hook is no longer to be created. */
   assertWanted(): void;
-  onWon(takenFrom: TakenFrom): T;
+  onWon(takenFrom: TakenFrom): T | Promise<T>;
   onLost(holder: HookRef): T;
 }
 
@@ -151,7 +151,7 @@ export class HookDirectory {
             ? { runId: near.run.id, hookId: near.hook.open.op.id }
             : await this.#putClaim(run, hookId, tokenHash, () => claim.assertWanted());
           claim.assertWanted();
-          if (!holder) return claim.onWon(takenFrom);
+          if (!holder) return await claim.onWon(takenFrom);
           if (!claim.force) return claim.onLost(holder);
           const { runId: from, hookId: of } = holder;
           takenFrom = (await this.#take({ runId: from, hookId: of, takenBy: self })) ?? takenFrom;
@@ -203,7 +203,8 @@ export class HookDirectory {
         clock.physicalMs > claim.atMs ||
         view.end ||
         view.settledCalls.has(claim.hookId);
-      if (!hook && (this.#claiming.has(nameOf(claim)) || !hasMovedOn)) return 'claiming';
+      const isClaiming = this.#claiming.has(nameOf(claim));
+      if (hook ? isClaiming && view.mirroring.isOn : isClaiming || !hasMovedOn) return 'claiming';
       const holds = hook && view.holdsToken(hook, Date.now());
       await journal.durable(SURVIVABLE);
       return holds ? 'holds' : 'gone';

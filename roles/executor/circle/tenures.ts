@@ -82,7 +82,7 @@ export class Tenures {
     await this.#ifLed(
       runId,
       async (run) => {
-        const { code, stepOwners } = run.journal.manifest.body;
+        const [{ code }, { stepOwners }] = [run.view, run.journal.manifest.body];
         if (code.type === 'bundle' && !run.view.end && publishers.trusts(code))
           await deployments.learn(code, stepOwners);
         const { ballots, errands } = run.journal.assents;

@@ -1,17 +1,18 @@
 import {
   type AnyEventRequest,
-  type EventRequestOfType,
   eventIdToSlot,
+  type EventRequestOfType,
   type EventResult,
 } from '@workflow/world';
 import type { Method, Params, ResolveData } from '../../../core/engine/world/calls.ts';
+import { Mirroring } from '../../../core/journal/mirroring.ts';
+import { RunView } from '../../../core/journal/run-view.ts';
 import type { Sealer } from '../../../core/journal/sealer.ts';
 import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import type { Entry } from '../../../core/protocol/entry.ts';
-import type { Manifest, Vm } from '../../../core/protocol/manifest.ts';
+import type { Code, Manifest, Vm } from '../../../core/protocol/manifest.ts';
 import { eventsBetween, slotOf } from '../runs/paging.ts';
 import { type PresentedRun, Presenter } from '../runs/presenter.ts';
-import { RunView } from '../../../core/journal/run-view.ts';
 import { type Call, callOf } from './calls.ts';
 
 /** The SDK replays again after some refusals, and would do so for ever. */
@@ -25,6 +26,9 @@ export interface RehearsedRun {
   /** The canonical stream, as an Audit has read it. */
   entries: Entry[];
 }
+
+export const codeOfRun = ({ manifest, entries }: Pick<RehearsedRun, 'manifest' | 'entries'>): Code =>
+  Mirroring.of(entries).code ?? manifest.body.code;
 
 class Refusal extends FreeholdError {}
 

@@ -3,7 +3,7 @@ import { FreeholdError } from '../../../core/node/errors.ts';
 import { Turns } from '../../../core/node/turns.ts';
 import type { Vm } from '../../../core/protocol/manifest.ts';
 import type { Hosts } from '../queue/hosts.ts';
-import { Rehearsal, type RehearsedRun } from './rehearsal.ts';
+import { codeOfRun, Rehearsal, type RehearsedRun } from './rehearsal.ts';
 import { type Divergence, findDivergence, lastCommitment } from './verdict.ts';
 
 export interface RehearsalParts {
@@ -80,7 +80,7 @@ export class Rehearsals {
     });
     this.#underWay.set(id, rehearsal);
     try {
-      const played = this.#hosts.deliver(body.code, delivery).then(
+      const played = this.#hosts.deliver(codeOfRun(run), delivery).then(
         () => undefined,
         (error: unknown) => FreeholdError.from(error),
       );

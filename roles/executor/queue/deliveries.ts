@@ -69,10 +69,10 @@ export class Deliveries extends EventEmitter<{ slot: []; idle: [] }> {
     const delivery: InFlight = { runId: run.id, waits: 0, wasLetDown: false, isFenced: false };
     const siblings = this.#byRun.get(run.id) ?? new Set();
     this.#byRun.set(run.id, siblings.add(delivery));
-    const { code, workflow } = run.journal.manifest.body;
+    const { workflow } = run.journal.manifest.body;
     this.#inFlight.set(id, delivery);
     try {
-      const outcome = await this.#hosts.deliver(code, {
+      const outcome = await this.#hosts.deliver(run.view.code, {
         id,
         messageId,
         attempt: strikes + 1,

@@ -49,7 +49,7 @@ export class Mailbox {
 
   constructor(run: OpenRun) {
     this.run = run;
-    this.lane = laneOf(run.journal.manifest.body.code);
+    this.lane = laneOf(run.view.code);
   }
 
   get isBusy(): boolean {

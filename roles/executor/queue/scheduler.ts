@@ -168,7 +168,7 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
 
   #mailboxOf(run: OpenRun, hasWaited = false): Mailbox {
     // One that is in no list takes messages and delivers none.
-    if (!run.journal.isLed) return new Mailbox(run);
+    if (!run.journal.isLed || (run.view.mirroring.isOn && !run.view.end)) return new Mailbox(run);
     const existing = this.#mailboxes.get(run.id);
     if (existing) return existing;
     const mailbox = new Mailbox(run);

@@ -9,6 +9,7 @@ import { randomBytes } from '../../../core/keys/cipher.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { toUtf8 } from '../../../core/protocol/bytes.ts';
 import { sorted } from '../../../core/protocol/codec.ts';
+import type { Op } from '../../../core/protocol/entry.ts';
 import { type Code, signManifest, type Terms, type Vm } from '../../../core/protocol/manifest.ts';
 import type { Term } from '../circle/term.ts';
 import type { Deployment } from '../deployments.ts';
@@ -23,11 +24,19 @@ export interface Founder extends TermsParts {
   term: Term;
 }
 
+export interface Origin {
+  code: Code;
+  bundle?: Deployment;
+  inherited?: Terms | undefined;
+  /** For a run that began in another World. */
+  createdAtMs?: number;
+}
+
 /** Checks a request for a run, and returns the maker of its first entry. */
 export function genesisOf(
   runId: string,
   request: RunCreatedEventRequest,
-  { code, bundle, inherited }: { code: Code; bundle?: Deployment; inherited?: Terms | undefined },
+  { code, bundle, inherited, createdAtMs }: Origin,
   founder: Founder,
 ): Genesis {
   const { specVersion = SPEC_VERSION_CURRENT, eventData } = request;
@@ -78,7 +87,7 @@ export function genesisOf(
       },
       keyPair,
     );
-    return {
+    const start: Op<'run.start'> = {
       type: 'run.start',
       manifest,
       input: await payloads.seal(input),
@@ -86,5 +95,6 @@ export function genesisOf(
       dynamicCode: await payloads.seal(dynamicWorkflowCode),
       attributes: sorted(attributes, ({ key }) => key),
     };
+    return { start, wallMs: createdAtMs ?? Date.now() };
   };
 }

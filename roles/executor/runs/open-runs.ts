@@ -31,6 +31,10 @@ export const owesErasure = ({ journal, view }: Pick<OpenRun, 'journal' | 'view'>
 export const awaitsChildren = ({ view }: Pick<OpenRun, 'view'>): boolean =>
   view.openChildren.size > 0 && !view.hasLetChildrenGo;
 
+/** Whether this circle leaves the run as it is, whatever falls due. */
+export const isOnHold = ({ journal, view }: OpenRun): boolean =>
+  journal.halt !== undefined || view.mirroring.isOn;
+
 function runOf(journal: Journal, view: RunView): OpenRun {
   journal.owesAfterEnd = () => owesErasure({ journal, view }) || awaitsChildren({ view });
   return { id: journal.runId, journal, view, streams: new Streams(journal, view.streams) };
@@ -212,7 +216,7 @@ export class OpenRuns extends EventEmitter<{
     const { changes } = view.timers;
     view.observe(entry);
     if (view.timers.changes !== changes) this.emit('timers', runId);
-    if (view.events.at(-1) === entry) this.#recorded.inc({ type: entry.op.type });
+    if (view.events.at(-1)?.op === entry.op) this.#recorded.inc({ type: entry.op.type });
   }
 
   #admit(journal: Journal, view: RunView): OpenRun {

@@ -108,6 +108,7 @@ export class Recorder {
     if (event.eventType === 'run_created') return this.#createRun(params, event, inherited);
 
     return this.#parts.runs.use(runId, async (run) => {
+      assertNotMirrored(run);
       const sinceSlot = slotOf(params.sinceCursor);
       const payloads = new Payloads(run.journal.sealer);
       const { slot, appended } = await this.#refusingDurably(run, async () => {
@@ -239,6 +240,7 @@ export class Recorder {
   #commit(run: OpenRun, { eventType }: AnyEventRequest, decision: Decision, writer: Writer): Committed {
     const { circle, custodians, scheduler, maxEvents } = this.#parts;
     writer.assertCurrent();
+    assertNotMirrored(run);
     if ('repeats' in decision) return { slot: decision.repeats, appended: [] };
     // A run's own deliveries are held to the limit by the SDK, which fails the run with a clear error.
     if (run.view.events.length >= maxEvents && !writer.isOwnDelivery && !OUTCOMES.has(eventType)) {
@@ -316,6 +318,12 @@ export class Recorder {
     health.assertRoom();
     if (closing.aborted) throw new FreeholdError('SHUTTING_DOWN', 'The node is shutting down.');
   }
+}
+
+function assertNotMirrored({ id, view }: OpenRun): void {
+  if (!view.mirroring.isOn) return;
+  const message = `${id} is advanced by another World, and only copied here. Change it there, or run \`freehold mirror adopt\`.`;
+  throw new FreeholdError('RUN_MIRRORED', message);
 }
 
 interface Committed {

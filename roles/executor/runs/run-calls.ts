@@ -165,7 +165,7 @@ export function routeRunCalls(parts: RunCallParts): RunCalls {
     code: router.route({
       method: 'runs.code',
       schema: ofRun,
-      here: ({ runId }) => queries.read(runId, 'none', (_, { journal }) => journal.manifest.body.code),
+      here: ({ runId }) => queries.read(runId, 'none', (_, { view }) => view.code),
     }),
     result: router.route({
       method: 'runs.result',

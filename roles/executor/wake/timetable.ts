@@ -12,7 +12,7 @@ import { Turns } from '../../../core/node/turns.ts';
 import { bool, type Infer, struct, versioned } from '../../../core/protocol/codec.ts';
 import { DAY_MS, nameOfTimer, type Timer, timerFields, timerOf } from '../../../core/protocol/timer.ts';
 import { laneOf } from '../queue/lanes.ts';
-import type { OpenRun, OpenRuns } from '../runs/open-runs.ts';
+import { isOnHold, type OpenRun, type OpenRuns } from '../runs/open-runs.ts';
 import type { Expected, Rings } from './rings.ts';
 
 /** A sleep that is over sooner than this never reaches the horizon, and the others share its batches. */
@@ -76,10 +76,10 @@ export class Timetable extends EventEmitter<{ published: [added: Timer[]] }> {
     this.#repairs.within(0);
   }
 
-  /** A halted run has none, since no executor could serve it. */
-  nextOf({ id: runId, view, journal }: OpenRun): Timer | null {
-    const next = journal.halt ? undefined : view.timers.next;
-    return next ? timerOf(this.#parts.wakeKey, runId, next.id, next.dueAtMs) : null;
+  /** A run that is on hold has none, since no executor would serve it. */
+  nextOf(run: OpenRun): Timer | null {
+    const next = isOnHold(run) ? undefined : run.view.timers.next;
+    return next ? timerOf(this.#parts.wakeKey, run.id, next.id, next.dueAtMs) : null;
   }
 
   mark(runId: string): void {
@@ -178,9 +178,9 @@ export class Timetable extends EventEmitter<{ published: [added: Timer[]] }> {
     if (!run) return undefined;
     try {
       const { view, journal } = run;
-      const lane = laneOf(journal.manifest.body.code);
+      const lane = laneOf(view.code);
       const reachMs = Date.now() + MAX_DAYS_AHEAD * DAY_MS;
-      const timers = [...(journal.halt ? [] : view.timers)]
+      const timers = [...(isOnHold(run) ? [] : view.timers)]
         .filter(([, dueAtMs]) => dueAtMs < reachMs)
         .map(([id, dueAtMs]) => ({ ...timerOf(wakeKey, runId, id, dueAtMs), runId, id, lane }));
       // A timer leaves the horizon only when no successor could find it unserved.

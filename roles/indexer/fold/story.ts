@@ -167,6 +167,10 @@ export function subjectOf({ op }: ShownEntry, names: Map<string, string>): strin
       return op.name;
     case 'epoch.open':
       return `epoch ${op.epoch}, by ${op.basis}`;
+    case 'mirror.begin':
+      return op.app;
+    case 'mirror.end':
+      return op.code.type === 'app' ? op.code.deployment : op.code.infohash;
     case 'transcript.commit':
       return `${op.intents.length} ${op.intents.length === 1 ? 'call' : 'calls'} declared`;
     default:

@@ -181,6 +181,10 @@ const OPERATIONS: Record<Operation['type'], Fields> = {
     vm,
     bridge: maybe(record({ contract: text, stateHash: hash })),
   },
+  'mirror.begin': { app: text, slot: uint },
+  'mirror.skip': {},
+  'mirror.stamp': { atMs: uint },
+  'mirror.end': { code: variant('app', { deployment: text }) },
 };
 export const ENTRY_TYPES = Object.keys(OPERATIONS) as Operation['type'][];
 

@@ -100,3 +100,12 @@ it.each([
 ])('refuses an act that is certified by %s', (_, act) =>
   expect(() => follow(hook, decide(act))).toThrow(coded('CERTIFICATE_INVALID')),
 );
+
+it('refuses to let a leader give away, or change the code of, a run in which others have a say', () => {
+  const code = { type: 'app', deployment: 'mine' } as const;
+  for (const each of [
+    { type: 'mirror.begin', app: 'app', slot: 1 },
+    { type: 'mirror.end', code },
+  ] as const)
+    expect(() => follow(each)).toThrow(coded('ASSENT_MISSING'));
+});
