@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { Argument, Command, InvalidArgumentError } from '@commander-js/extra-typings';
 import { declareCustodyCommands } from './custody-program.ts';
 import { declareGatewayCommands } from './gateway-program.ts';
-import { grammarOf, integer, runId, runIds } from './grammar.ts';
+import { grammarOf, integer, repeated, runId, runIds } from './grammar.ts';
 import { declareHistoryCommands } from './history-program.ts';
 import { declareIndexerCommands } from './indexer-program.ts';
 import { declareMirrorCommands } from './mirror-program.ts';
@@ -27,6 +27,8 @@ const circle = (): Promise<typeof import('./commands/circle.ts')> => import('./c
 const membership = (): Promise<typeof import('./commands/membership.ts')> =>
   import('./commands/membership.ts');
 const blobs = (): Promise<typeof import('./commands/blobs.ts')> => import('./commands/blobs.ts');
+
+const DOCTORED_ROLES = ['executor', 'witness', 'indexer', 'gateway', 'wake', 'blindpeer', 'relay'] as const;
 
 /** An unset shell variable gives an empty one, which would name the current folder. */
 function directory(text: string): string {
@@ -57,6 +59,10 @@ export function createProgram(): Command<[], CommonOptions> {
         .default('order' as const),
     )
     .action(async (story, options) => (await import('./demo/demo.ts')).demo(story, options));
+  command('create', 'Make a new app', 'shop')
+    .argument('<dir>', 'the folder, which must be new or empty', directory)
+    .option('--from <package>', 'where npm gets Freehold, such as a git URL (default: this copy)')
+    .action(async (dir, options) => (await import('./commands/create.ts')).create(dir, options));
   server('dev', "Build an app's workflows and run them, rebuilding on change", 'examples/order')
     .argument('[app]', 'the folder of the app (default: the current one)')
     .option('--cluster', 'run a whole circle and its vendors, each in its own process and directory')
@@ -79,6 +85,12 @@ export function createProgram(): Command<[], CommonOptions> {
     .option('--advertise <address>', 'the address at which others reach it (default: --host)')
     .action(async (options) => (await serve()).bootstrap(options));
 
+  server(
+    'relay',
+    'Run a relay for members that cannot reach each other',
+    '--host 10.0.0.5',
+    '49738, UDP and TCP',
+  ).action(async (options) => (await serve()).relay(options));
   configured(
     'init',
     'Found a circle, with this node as its first executor',
@@ -110,6 +122,20 @@ export function createProgram(): Command<[], CommonOptions> {
   client('status', 'Show who is reachable, and how many more failures the circle can take', '').action(
     async (options) => (await circle()).status(options),
   );
+  configured(
+    'doctor',
+    "Check a node's config, keys, disk, clock and network, and say what to mend",
+    'witness',
+  )
+    .addArgument(
+      new Argument('[role]', "the node's role (default: that of its directory)").choices(DOCTORED_ROLES),
+    )
+    .option(
+      '--peer <url>',
+      "another node's URL, to reach and to compare clocks with; may be repeated",
+      repeated,
+    )
+    .action(async (role, options) => (await import('./doctor/index.ts')).doctor(role, options));
   client('handoff', 'Move runs to another executor, between two steps', '--from paris --to oslo')
     .argument('[run...]', "the runs (default: all of an executor's unfinished ones)", runIds)
     .option('--from <name>', 'the executor to empty (default: the one that is asked)')

@@ -1,4 +1,4 @@
-// The parts of HyperDHT and its Noise stream that Freehold uses, and no more.
+// The parts of HyperDHT, its Noise stream and its relay that Freehold uses, and no more.
 
 declare module 'hyperdht' {
   export interface Address {
@@ -17,8 +17,12 @@ declare module 'hyperdht' {
   export interface UdxStream {
     readonly remoteHost: string;
     readonly remotePort: number;
+    readonly socket: UdxSocket;
+    /** Sends one packet beside the stream, which may be lost. */
+    trySend(packet: Uint8Array): void;
     connect(socket: UdxSocket, remoteId: number, port: number, host: string): void;
     on(event: 'data', listener: (bytes: Uint8Array) => void): this;
+    on(event: 'close' | 'error', listener: () => void): this;
     off(event: 'data', listener: (bytes: Uint8Array) => void): this;
     destroy(): void;
   }
@@ -37,6 +41,7 @@ declare module 'hyperdht' {
     readonly handshakeHash: Uint8Array;
     readonly rawStream: UdxStream;
     write(message: Uint8Array): boolean;
+    setKeepAlive(everyMs: number): void;
     on(event: 'data', listener: (message: Uint8Array) => void): this;
     on(event: 'drain' | 'end' | 'close', listener: () => void): this;
     on(event: 'error', listener: (error: Error) => void): this;
@@ -75,7 +80,9 @@ declare module 'hyperdht' {
     localAddress(): Address;
     /** Where others see this node, once that is known and if it is not behind a firewall. */
     remoteAddress(): Address | null;
-    ping(address: Address): Promise<unknown>;
+    /** `to` is where the other node sees this one. */
+    ping(address: Address): Promise<{ to: Address }>;
+    createRawStream(options: { framed: true }): UdxStream;
     announce(
       topic: Uint8Array,
       keyPair: DhtKeyPair,
@@ -83,7 +90,7 @@ declare module 'hyperdht' {
       options: { retries: number },
     ): AsyncIterable<{ peers: { publicKey: Uint8Array; relayAddresses: Address[] }[] }>;
     createServer(
-      options: { shareLocalAddress: boolean },
+      options: { shareLocalAddress: boolean; /** True refuses. */ firewall?: (key: Uint8Array) => boolean },
       onConnection: (socket: SecretStream) => void,
     ): Server;
     /** A peer's own address serves as a relay address, and then no other node is needed. */
@@ -97,14 +104,43 @@ declare module 'hyperdht' {
 
 declare module '@hyperswarm/secret-stream' {
   import type { Duplex } from 'node:stream';
-  import type { DhtKeyPair, SecretStream } from 'hyperdht';
+  import type { DhtKeyPair, SecretStream, UdxStream } from 'hyperdht';
 
   /** Runs Noise XX over any stream, so that each side learns the other's key. */
   const NoiseStream: new (
     isInitiator: boolean,
-    raw: Duplex,
+    raw: Duplex | UdxStream,
     options: { keyPair: DhtKeyPair },
   ) => SecretStream;
   type NoiseStream = SecretStream;
   export default NoiseStream;
+}
+
+declare module 'blind-relay' {
+  import type { SecretStream, UdxStream } from 'hyperdht';
+
+  export interface Session {
+    /** The tokens that it waits on, and those that have been matched. */
+    readonly _pairing: { size: number };
+    readonly _links: { size: number };
+    on(event: 'error', listener: () => void): this;
+  }
+  interface Server {
+    readonly stats: { pairings: { active: number } };
+    accept(connection: SecretStream, options: { id: Uint8Array }): Session;
+  }
+  interface Pairing {
+    /** The id of the relay's end of the stream. */
+    on(event: 'data', listener: (remoteId: number) => void): this;
+    on(event: 'close' | 'error', listener: () => void): this;
+  }
+  interface Client {
+    pair(isInitiator: boolean, token: Buffer, stream: UdxStream): Pairing;
+  }
+
+  const relay: {
+    Server: new (options: { createStream(options: object): UdxStream }) => Server;
+    Client: { from(connection: SecretStream, options: { id: Uint8Array }): Client };
+  };
+  export default relay;
 }

@@ -14,6 +14,16 @@ const bootstrapSettings = z.strictObject({
   others: z.array(hostPort).max(MAX_BOOTSTRAP_NODES).default([]),
 });
 
+const relaySettings = z.strictObject({
+  host: z.string().min(1).default('127.0.0.1'),
+  port: z.int().min(0).max(65_535).default(49_738),
+  members: z
+    .array(z.string().regex(/^[0-9a-f]{64}$/, 'Give a key as `freehold id` prints it'))
+    .max(65_536)
+    .default([]),
+  max_connections: z.int().min(2).max(65_536).default(4096),
+});
+
 /** One file serves every role, so each accepts the tables of the others. */
 export const configFile = executorConfig.extend({
   witness: witnessSettings.prefault({}),
@@ -22,5 +32,6 @@ export const configFile = executorConfig.extend({
   blindpeer: blindpeerSettings.prefault({}),
   indexer: indexerSettings.prefault({}),
   bootstrap: bootstrapSettings.prefault({}),
+  relay: relaySettings.prefault({}),
 });
 export type Config = z.infer<typeof configFile>;

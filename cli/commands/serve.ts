@@ -1,12 +1,14 @@
 import { existsSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { collectDefaultMetrics } from 'prom-client';
+import { loadNodeKeys } from '../../core/keys/identity.ts';
 import { readMembership } from '../../core/keys/membership.ts';
 import { CONFIG_FILE, fileAmong, loadConfig } from '../../core/node/config.ts';
 import { dataPath } from '../../core/node/data-directory.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { formatHostPort } from '../../core/node/network.ts';
 import { type Node, openNode } from '../../core/node/node.ts';
+import { toHex } from '../../core/protocol/bytes.ts';
 import type { VendorRole } from '../../core/protocol/engagement.ts';
 import { type Role, ROLES } from '../../core/protocol/roster.ts';
 import { secretVariables, withFilesIn } from '../../roles/gateway/config.ts';
@@ -37,6 +39,8 @@ export interface Started {
   prepare?(): Promise<void>;
   dashboard?(): string;
   describe?(): string[][];
+  /** What `--json` prints besides. */
+  facts?: object;
 }
 
 /** The other roles may share the file, and must do without the secrets. */
@@ -48,7 +52,7 @@ const withSecretsSet = configFile.superRefine(({ gateway }, context) => {
 });
 
 export async function configFor(
-  table: Role | VendorRole | 'bootstrap',
+  table: Role | VendorRole | 'bootstrap' | 'relay',
   options: ServeOptions & { advertise?: string },
   { runsGateway = false } = {},
 ): Promise<Config> {
@@ -118,9 +122,26 @@ export async function bootstrap(options: ServeOptions & { advertise?: string }):
   await running.close();
 }
 
+export async function relay(options: ServeOptions): Promise<void> {
+  const config = await configFor('relay', options);
+  const { startRelay } = await import('../../core/node/swarm/relay-server.ts');
+  await serve('relay', config, options, async (node) => {
+    const { keyPair } = await loadNodeKeys(node.data);
+    const { network, swarm, relay: settings } = config;
+    const { url, port } = await startRelay(node, {
+      ...settings,
+      network,
+      keyPair,
+      bootstrap: swarm.bootstrap,
+    });
+    const address = `${toHex(keyPair.publicKey)}@${settings.host === '0.0.0.0' ? 'HOST' : settings.host}:${port}`;
+    return { url, facts: { relay: address }, describe: () => [['For swarm.relays', address]] };
+  });
+}
+
 /** Runs a role until it is asked to stop. */
 export async function serve(
-  role: Role | VendorRole,
+  role: Role | VendorRole | 'relay',
   config: Config,
   options: ServeOptions,
   start: (node: Node) => Promise<Started>,
@@ -151,7 +172,7 @@ export async function serve(
       ...(started.beside ?? []),
     ];
     const dashboard = started.dashboard?.() ?? null;
-    print(options, { url, dashboard, processes }, () => [
+    print(options, { url, dashboard, processes, ...started.facts }, () => [
       'Freehold is running. Press Ctrl-C to stop.',
       ...table([
         ['API', url],

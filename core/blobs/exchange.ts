@@ -2,8 +2,9 @@
 import { setMaxListeners } from 'node:events';
 import { rm } from 'node:fs/promises';
 import type { Duplex } from 'node:stream';
-import { Counter, Gauge } from 'prom-client';
+import { Counter } from 'prom-client';
 import { codeOf, FreeholdError, messageOf } from '../node/errors.ts';
+import { sampledGauge } from '../node/gauge.ts';
 import type { Node } from '../node/node.ts';
 import type { PeerId, Tunnels } from '../node/peers.ts';
 import { Turns } from '../node/turns.ts';
@@ -77,14 +78,12 @@ function fetchFromMembers(node: Node, exchange: Exchange): FetchBlob {
     ...DOWNLOADS,
     refusal: (why) => new FreeholdError('BLOB_UNAVAILABLE', `A blob was not fetched: ${why}. Try again.`),
   });
-  new Gauge({
-    name: 'freehold_circle_blob_downloads',
-    help: 'Downloads from members, running or waiting.',
-    registers: [node.metrics],
-    collect(): void {
-      this.set(turns.size);
-    },
-  });
+  sampledGauge(
+    node.metrics,
+    'freehold_circle_blob_downloads',
+    'Downloads from members, running or waiting.',
+    () => turns.size,
+  );
   const stopping = new AbortController();
   setMaxListeners(DOWNLOADS.atOnce, stopping.signal);
   const running = new Set<Promise<unknown>>();

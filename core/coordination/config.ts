@@ -1,6 +1,8 @@
 import { z } from 'zod';
 import { DURATION_HINT, parseDuration } from '../node/duration.ts';
-import { hostPort, MAX_BOOTSTRAP_NODES, network } from '../node/network.ts';
+import { hostPort, MAX_BOOTSTRAP_NODES, network, relayAddress } from '../node/network.ts';
+
+const MAX_RELAYS = 4;
 
 /** In milliseconds, or null for `word`. */
 export const durationOr = (word: string): z.ZodType<number | null, unknown> =>
@@ -33,6 +35,8 @@ export const circleSettings = {
     .strictObject({
       /** Used instead of those that the circle was founded with. */
       bootstrap: z.array(hostPort).max(MAX_BOOTSTRAP_NODES).default([]),
+      /** For the members that it cannot reach. Each of those must name one of the same. */
+      relays: z.array(relayAddress).max(MAX_RELAYS).default([]),
       host: z.string().min(1).default('127.0.0.1'),
       port: z.int().min(0).max(65_535).default(0),
     })

@@ -134,6 +134,8 @@ export const CALLS = {
   enrol: call('anyone', enrolment, nothing),
   /** An executor also says the oldest generation under whose keys it may still write. */
   ping: call('member', nothing, struct({ isReady: bool, generation: optional(uint) })),
+  /** The wall clock. Nothing rests on it: it is for `doctor`. */
+  clock: call('member', nothing, uint),
   engagements: call('member', signedEngagements, signedEngagements),
   contracts: call('member', contractFiles, contractFiles),
   hold: call('executor', shipment, receipt),

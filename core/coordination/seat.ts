@@ -24,6 +24,7 @@ import { Contracts } from './custody/contracts.ts';
 import { followGenerations } from './generations.ts';
 import { type Keeping, keepingOf } from './history/keeping.ts';
 import { firstRoster, removedFromCircle, untilEnrolled } from './joining.ts';
+import { reportStatus } from './status.ts';
 import { Engagements } from './vendors/engagements.ts';
 import { Vendors } from './vendors/vendors.ts';
 
@@ -83,6 +84,7 @@ export async function takeSeat(
     membership.enrolment ? undefined : firstRoster(keyPair, membership, recovery),
   );
   node.onClose(() => circle.close());
+  reportStatus(circle, node.metrics);
   const keepMembers = (): void => peers.keepConnected(circle.membersIn());
   circle.on('change', keepMembers);
   keepMembers();

@@ -1,8 +1,10 @@
-import { sameBytes, toHex } from '../protocol/bytes.ts';
-import { finalityQuorum, type Role } from '../protocol/roster.ts';
+import { Gauge, type Registry } from 'prom-client';
 import { circleDidOf } from '../keys/did.ts';
-import { codeOf } from '../node/errors.ts';
+import { leastSkew } from '../node/clock.ts';
+import { codeOf, FreeholdError } from '../node/errors.ts';
 import type { PeerId } from '../node/peers.ts';
+import { sameBytes, toHex } from '../protocol/bytes.ts';
+import { finalityQuorum, type Role, ROLES } from '../protocol/roster.ts';
 import type { Circle } from './circle.ts';
 
 const PING_DEADLINE_MS = 1500;
@@ -15,6 +17,8 @@ export interface MemberStatus {
   reachable: boolean;
   /** A member that answers may still be unable to work: its disk is full, or as a witness it may not vote. */
   ready: boolean;
+  /** How far its clock is at least ahead of this member's, or behind it. */
+  clockAheadMs?: number;
   /** A witness's admission or removal, or an executor's move of its runs to the keys that followed a removal. */
   change?: 'joining' | 'leaving' | 'rekeying';
 }
@@ -39,7 +43,7 @@ export async function statusOf(circle: Circle): Promise<CircleStatus> {
       role,
       party,
       key: toHex(key),
-      ...(await probe(circle, toHex(key))),
+      ...(await probeWithClock(circle, toHex(key))),
       ...(newcomer && sameBytes(key, newcomer) && { ready: false, change: 'joining' as const }),
       ...(leaver && sameBytes(key, leaver) && { change: 'leaving' as const }),
     })),
@@ -62,6 +66,18 @@ export async function statusOf(circle: Circle): Promise<CircleStatus> {
   };
 }
 
+async function probeWithClock(
+  circle: Circle,
+  peer: PeerId,
+): Promise<Omit<MemberStatus, 'name' | 'role' | 'party' | 'key'>> {
+  const askedAtMs = circle.clock.wallMs();
+  const clock = circle.ask(peer, 'clock', {}, { deadlineMs: PING_DEADLINE_MS, isAlone: true }).then(
+    (theirMs) => ({ clockAheadMs: leastSkew(theirMs, askedAtMs, circle.clock.wallMs()) }),
+    () => ({}),
+  );
+  return { ...(await probe(circle, peer)), ...(await clock) };
+}
+
 function probe(circle: Circle, peer: PeerId): Promise<Pick<MemberStatus, 'reachable' | 'ready' | 'change'>> {
   return circle.ask(peer, 'ping', {}, { deadlineMs: PING_DEADLINE_MS, isAlone: true }).then(
     ({ isReady, generation }) => ({
@@ -70,5 +86,32 @@ function probe(circle: Circle, peer: PeerId): Promise<Pick<MemberStatus, 'reacha
       ...((generation ?? Infinity) < circle.roster.generation && { change: 'rekeying' as const }),
     }),
     (error: unknown) => ({ reachable: codeOf(error) !== 'PEER_UNREACHABLE', ready: false }),
+  );
+}
+
+/** A member that is cut off from the witnesses can do nothing, so a rolling restart must not count on it. */
+export const quorumProblem = (circle: Circle): FreeholdError | undefined =>
+  circle.hasQuorum
+    ? undefined
+    : new FreeholdError('NO_QUORUM', 'This member is not connected to a majority of the witnesses.');
+
+/** Has the member answer for its clock, and count its circle in its metrics. */
+export function reportStatus(circle: Circle, registry: Registry): void {
+  circle.serve('clock', () => circle.clock.wallMs());
+  const byRole = (name: string, help: string, counts: (peer: PeerId) => boolean): unknown =>
+    new Gauge({
+      name,
+      help,
+      labelNames: ['role'],
+      registers: [registry],
+      collect(): void {
+        for (const role of ROLES) this.set({ role }, circle.membersIn(role).filter(counts).length);
+      },
+    });
+  byRole('freehold_circle_members', 'Members in the roster, by role.', () => true);
+  byRole(
+    'freehold_circle_members_connected',
+    'Members that this one is, or is connected to.',
+    (peer) => peer === circle.self || circle.isConnected(peer),
   );
 }

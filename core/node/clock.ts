@@ -32,3 +32,7 @@ export function pause(clock: Clock, delayMs: number): Promise<void> {
 
 /** A day of UTC, counted from 1970, as people write it. */
 export const dateOfDay = (day: number): string => new Date(day * DAY_MS).toISOString().slice(0, 10);
+
+/** How far another clock is at least ahead, if it read `theirMs` at some time between two readings of this one. */
+export const leastSkew = (theirMs: number, beforeMs: number, afterMs: number): number =>
+  theirMs - Math.min(Math.max(theirMs, beforeMs), afterMs);

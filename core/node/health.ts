@@ -11,6 +11,8 @@ const MEGABYTE = 1024 * 1024;
  * what the disk holds is then unknown, so nothing more is acknowledged until a restart has read it back.
  */
 export class Health extends EventEmitter<{ change: [] }> {
+  /** As last seen. */
+  freeBytes = NaN;
   readonly #log: Logger;
   #failure: FreeholdError | undefined;
   #shortage: FreeholdError | undefined;
@@ -54,7 +56,8 @@ export class Health extends EventEmitter<{ change: [] }> {
     const check = async (): Promise<void> => {
       const disk = await statfs(path).catch(() => undefined);
       if (!disk) return;
-      const isShort = disk.bavail * disk.bsize < minFreeMb * MEGABYTE;
+      this.freeBytes = disk.bavail * disk.bsize;
+      const isShort = this.freeBytes < minFreeMb * MEGABYTE;
       if (isShort === (this.#shortage !== undefined)) return;
       const message = `The disk of ${path} has under ${minFreeMb} MB free. Work resumes when it has more.`;
       this.#shortage = isShort ? new FreeholdError('DISK_FULL', message) : undefined;

@@ -92,3 +92,15 @@ export const hostPort = z.string().transform((text, context): HostPort => {
   if (!parsed) context.addIssue('Write an address as host:port');
   return parsed ?? z.NEVER;
 });
+
+/** A relay in a config: `KEY@host:port`, or the key alone for one that the DHT finds. */
+export const relayAddress = z
+  .string()
+  .transform((text, context): { key: string; at: HostPort | undefined } => {
+    const [, key, place] = /^([0-9a-f]{64})(?:@(.+))?$/i.exec(text) ?? [];
+    const at = place === undefined ? undefined : parseHostPort(place);
+    if (key && (at || place === undefined)) return { key: key.toLowerCase(), at };
+    context.addIssue('Write a relay as KEY@host:port, as `freehold relay` prints it');
+    return z.NEVER;
+  });
+export type RelayAddress = z.infer<typeof relayAddress>;

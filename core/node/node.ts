@@ -1,9 +1,10 @@
 import { destination, type Logger, pino } from 'pino';
-import { Gauge, Registry } from 'prom-client';
+import { Registry } from 'prom-client';
 import { toHex } from '../protocol/bytes.ts';
 import type { NodeSettings } from './config.ts';
 import { API_TOKEN, DataDirectory } from './data-directory.ts';
 import { messageOf } from './errors.ts';
+import { sampledGauge } from './gauge.ts';
 import { Health } from './health.ts';
 
 export type { Logger };
@@ -57,14 +58,14 @@ export async function openNode(path: string, settings: NodeSettings, defaultName
     }
   }
 
-  new Gauge({
-    name: 'freehold_ready',
-    help: '1 while the node accepts new work.',
-    registers: [metrics],
-    collect(): void {
-      this.set(health.problem || shutdown.signal.aborted ? 0 : 1);
-    },
-  });
+  const isReady = (): number => (health.problem || shutdown.signal.aborted ? 0 : 1);
+  sampledGauge(metrics, 'freehold_ready', '1 while the node accepts new work.', isReady);
+  sampledGauge(
+    metrics,
+    'freehold_disk_free_bytes',
+    'Room on the disk of the data directory.',
+    () => health.freeBytes,
+  );
 
   try {
     await health.watchDisk(path, settings.min_free_mb);

@@ -3,9 +3,9 @@
 import { join } from 'node:path';
 import BlindPeer, { type Connection } from 'blind-peer';
 import Hyperswarm from 'hyperswarm';
-import { Gauge } from 'prom-client';
 import type { NodeKeys } from '../../core/keys/identity.ts';
 import { messageOf } from '../../core/node/errors.ts';
+import { sampledGauge } from '../../core/node/gauge.ts';
 import type { Node } from '../../core/node/node.ts';
 import { openMemberDht } from '../../core/node/swarm/dht.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
@@ -74,13 +74,7 @@ export async function startBestEffort(
       (error: unknown) =>
         node.closing.aborted || node.log.warn(`The best-effort tier is not listening: ${messageOf(error)}`),
     );
-  new Gauge({
-    name: 'freehold_best_effort_bytes',
-    help: 'Bytes that are held for clients with no contract.',
-    registers: [node.metrics],
-    collect(): void {
-      this.set(peer.digest.bytesAllocated);
-    },
-  });
+  const help = 'Bytes that are held for clients with no contract.';
+  sampledGauge(node.metrics, 'freehold_best_effort_bytes', help, () => peer.digest.bytesAllocated);
   return { key: toHex(keyPair.publicKey), peer };
 }

@@ -1,11 +1,12 @@
 import { EventEmitter } from 'node:events';
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { Counter, Gauge } from 'prom-client';
+import { Counter } from 'prom-client';
 import type { Disk } from '../../core/journal/disk.ts';
 import { randomBytes } from '../../core/keys/cipher.ts';
 import { atMost } from '../../core/node/at-most.ts';
 import { codeOf, FreeholdError, messageOf } from '../../core/node/errors.ts';
+import { sampledGauge } from '../../core/node/gauge.ts';
 import type { Node } from '../../core/node/node.ts';
 import { Rounds } from '../../core/node/rounds.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
@@ -50,12 +51,8 @@ export class Indexing extends EventEmitter<{ folded: [runIds: string[]] }> {
       help: 'Times that the index was found damaged.',
       registers,
     });
-    const backlog: Gauge = new Gauge({
-      name: 'freehold_index_backlog',
-      help: 'Changes to runs that are held, and not yet in the index.',
-      registers,
-      collect: () => backlog.set(this.backlog),
-    });
+    const help = 'Changes to runs that are held, and not yet in the index.';
+    sampledGauge(node.metrics, 'freehold_index_backlog', help, () => this.backlog);
   }
 
   static async open(parts: IndexingParts, { rebuild = false } = {}): Promise<Indexing> {

@@ -1,4 +1,5 @@
-import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
+import { Counter, Histogram, type Registry } from 'prom-client';
+import { sampledGauge } from '../../core/node/gauge.ts';
 
 /** What the gauges need of a customer. */
 export interface Measured {
@@ -20,15 +21,8 @@ export class WakeMetrics {
     const registers = [registry];
     const counter = <L extends string>(name: string, label: L, help: string): Counter<L> =>
       new Counter({ name: `freehold_wake_${name}_total`, help, labelNames: [label], registers });
-    const gauge = (name: string, help: string, read: () => number): unknown =>
-      new Gauge({
-        name: `freehold_wake_${name}`,
-        help,
-        registers,
-        collect(): void {
-          this.set(read());
-        },
-      });
+    const gauge = (name: string, help: string, read: () => number): void =>
+      sampledGauge(registry, `freehold_wake_${name}`, help, read);
     const sum = (of: (account: Measured) => number) => (): number =>
       accounts().reduce((total, each) => total + of(each), 0);
 

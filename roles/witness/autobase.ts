@@ -1,9 +1,9 @@
 // The circle's ledger on an Autobase, whose view is a plain log of the blocks that witnesses append.
 import Autobase from 'autobase';
-import { Gauge } from 'prom-client';
 import type { Circle } from '../../core/coordination/circle.ts';
 import { pause } from '../../core/node/clock.ts';
 import { FreeholdError, messageOf } from '../../core/node/errors.ts';
+import { sampledGauge } from '../../core/node/gauge.ts';
 import type { Node } from '../../core/node/node.ts';
 import type { Tunnels } from '../../core/node/peers.ts';
 import { Rounds } from '../../core/node/rounds.ts';
@@ -246,13 +246,6 @@ class AutobaseLedger implements Ledger {
   }
 
   #gauge(state: string, help: string, count: () => number): void {
-    new Gauge({
-      name: `freehold_ledger_${state}_blocks`,
-      help,
-      registers: [this.#node.metrics],
-      collect(): void {
-        this.set(count());
-      },
-    });
+    sampledGauge(this.#node.metrics, `freehold_ledger_${state}_blocks`, help, count);
   }
 }

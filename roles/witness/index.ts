@@ -1,13 +1,13 @@
-import { Gauge } from 'prom-client';
 import { EffectClaims } from '../../core/coordination/effect-claims.ts';
 import { serveEffectVotes } from '../../core/coordination/effect-votes.ts';
 import { addPruneRoute, servePruning } from '../../core/coordination/history/pruning.ts';
 import { Steward } from '../../core/coordination/history/steward.ts';
 import { addMemberRoutes } from '../../core/coordination/member-routes.ts';
 import { takeSeat } from '../../core/coordination/seat.ts';
-import { statusOf } from '../../core/coordination/status.ts';
+import { quorumProblem, statusOf } from '../../core/coordination/status.ts';
 import { holdSubjects, serveSubjects } from '../../core/coordination/subjects.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
+import { sampledGauge } from '../../core/node/gauge.ts';
 import { authorize, createServer, listen } from '../../core/node/http.ts';
 import type { Node } from '../../core/node/node.ts';
 import { openLedger } from './autobase.ts';
@@ -35,21 +35,14 @@ export async function start(node: Node, config: WitnessConfig): Promise<{ url: s
     cooldownMs: liveness.cooldownMs,
     assertRoom: () => node.health.assertRoom(),
   });
-  const gauge = (name: string, help: string, count: () => number): Gauge => {
-    const made: Gauge = new Gauge({
-      name,
-      help,
-      registers: [node.metrics],
-      collect: () => made.set(count()),
-    });
-    return made;
-  };
-  gauge(
+  sampledGauge(
+    node.metrics,
     'freehold_ledger_skipped_blocks',
     'Blocks of the Autobase that it took a recap for.',
     () => finals.skipped,
   );
-  gauge(
+  sampledGauge(
+    node.metrics,
     'freehold_ledger_known_runs',
     'Runs whose closures or certificates the reducer remembers.',
     () => finals.standings,
@@ -71,7 +64,7 @@ export async function start(node: Node, config: WitnessConfig): Promise<{ url: s
   // Ahead of the ledger, which the circle's loops use.
   node.onClose(() => circle.close());
 
-  const server = createServer(node, () => fitness.problem);
+  const server = createServer(node, () => fitness.problem ?? quorumProblem(circle));
   await server.register((api, _options, done) => {
     api.addHook('onRequest', (request, _reply, next) => {
       authorize(request, [node.apiToken]);

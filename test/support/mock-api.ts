@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer, type IncomingHttpHeaders, type ServerResponse } from 'node:http';
 import { createServer as createTlsServer } from 'node:https';
-import type { AddressInfo } from 'node:net';
+import type { AddressInfo, Server } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { until } from './terminal.ts';
 
@@ -35,6 +35,11 @@ export class MockApi {
     const scheme = 'setSecureContext' in this.#server ? 'https' : 'http';
     this.url = `${scheme}://127.0.0.1:${(this.#server.address() as AddressInfo).port}`;
     return this;
+  }
+
+  /** On a socket that was opened elsewhere. */
+  takeOver(listening: Server) {
+    this.#server.listen(listening);
   }
 
   /** Says what becomes of the next requests, one handler for each. */

@@ -13,7 +13,7 @@ export const tourBundle = () => fixtureBundle('tour');
 /** An executor in a process of its own, and its HTTP API. */
 export class Served {
   readonly process: Launched;
-  readonly url: string;
+  url: string;
   readonly data: string;
   readonly token: string;
 

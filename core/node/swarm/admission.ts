@@ -2,6 +2,7 @@
 import { timingSafeEqual } from 'node:crypto';
 import { joinBytes, toUtf8 } from '../../protocol/bytes.ts';
 import { keyedDigest } from '../../protocol/hash.ts';
+import type { PeerId } from '../peers.ts';
 
 export interface Session {
   readonly handshakeHash: Uint8Array;
@@ -22,3 +23,7 @@ export function isPeersProof(admissionKey: Uint8Array, ours: Session, proof: Uin
   const theirs = { handshakeHash: ours.handshakeHash, isInitiator: !ours.isInitiator };
   return timingSafeEqual(proof, proofOf(admissionKey, theirs));
 }
+
+/** What two members show a relay to be joined. Nobody outside the circle can take either's place. */
+export const relayTokenOf = (admissionKey: Uint8Array, pair: [PeerId, PeerId]): Uint8Array =>
+  keyedDigest('admission', admissionKey, toUtf8(`relay ${pair.toSorted().join(' ')}`));

@@ -23,6 +23,9 @@ export interface DiallerParts {
   network: Network;
   book: AddressBook;
   isConnected(peer: PeerId): boolean;
+  /** Such a peer is still dialled whenever the DHT names it, in case a direct way has opened. */
+  isRelayed(peer: PeerId): boolean;
+  onAttempt(peer: PeerId): void;
   /** Resolves when the connection has been admitted or has ended. */
   enter(socket: SecretStream): Promise<void>;
 }
@@ -73,7 +76,8 @@ export class Dialler {
   /** `announced` is where the DHT says that the peer is. Without it, the remembered address is tried. */
   dial(peer: PeerId, announced: HostPort[] = []): void {
     const { dht, keyPair, self, network, book } = this.#parts;
-    if (this.#isClosed || peer === self || this.#parts.isConnected(peer)) return;
+    if (this.#isClosed || peer === self) return;
+    if (this.#parts.isConnected(peer) && !this.#parts.isRelayed(peer)) return;
     const remembered = book.addressOf(peer);
     const relayAddresses = announced.length > 0 || !remembered ? announced : [remembered];
     const route = JSON.stringify(relayAddresses[0] ?? null);
@@ -85,6 +89,7 @@ export class Dialler {
       current.socket.destroy();
     } else if (!this.#members.has(peer) && this.#dials.size >= MAX_DIALS_TO_OTHERS) return;
 
+    this.#parts.onAttempt(peer);
     const socket = dht.connect(fromHex(peer), {
       keyPair,
       relayAddresses,

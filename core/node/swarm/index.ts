@@ -1,10 +1,11 @@
 // A circle's peers over HyperDHT: found by topic, admitted by key, and joined by one connection a pair.
 import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
+import type { SecretStream } from 'hyperdht';
 import { toHex } from '../../protocol/bytes.ts';
 import type { KeyPair } from '../../protocol/signature.ts';
 import { messageOf } from '../errors.ts';
-import type { HostPort } from '../network.ts';
+import type { HostPort, RelayAddress } from '../network.ts';
 import type { Node } from '../node.ts';
 import { MAX_PEER_MESSAGE_BYTES, type PeerId, type Peers, type Tunnels } from '../peers.ts';
 import { AddressBook } from './address-book.ts';
@@ -16,6 +17,7 @@ import { keepDiscovering } from './discovery.ts';
 import { Links } from './links.ts';
 import { Lobby } from './lobby.ts';
 import { SwarmMetrics } from './metrics.ts';
+import { Relays } from './relays.ts';
 import { Services } from './services.ts';
 
 export { type Bootstrap, type BootstrapOptions, startBootstrap } from './bootstrap.ts';
@@ -28,6 +30,7 @@ export interface SwarmOptions extends DhtPlace {
   admissionKey: Uint8Array;
   /** If empty: no DHT on a private network, and the public DHT on a public one. */
   bootstrap: HostPort[];
+  relays?: RelayAddress[];
   /** A peer that sends nothing for this long has gone, and a connection has this long to be admitted. */
   silenceMs?: number;
 }
@@ -62,12 +65,26 @@ export async function openSwarm(node: Node, options: SwarmOptions): Promise<Swar
     admissionKey,
     deadlineMs: silenceMs,
     dropped,
-    isLinked: (peer, incarnation) => links.has(peer, incarnation),
+    isLinked: (peer, incarnation, socket) =>
+      links.has(peer, incarnation) && (relays.carry(socket) || !isRelayed(peer)),
     admit(peer, incarnation, wire): void {
       const { remoteHost, remotePort } = wire.socket.rawStream;
-      book.remember(peer, { host: remoteHost, port: remotePort });
+      if (!relays.carry(wire.socket)) book.remember(peer, { host: remoteHost, port: remotePort });
       links.add(peer, incarnation, wire);
     },
+  });
+  const isConnected = (peer: PeerId): boolean => links.to(peer) !== undefined;
+  const isRelayed = (peer: PeerId): boolean => relays.carry(links.to(peer)?.socket);
+  const enter = (socket: SecretStream): Promise<void> => lobby.enter(socket);
+  const relays: Relays = new Relays({
+    dht,
+    keyPair,
+    admissionKey,
+    network,
+    log,
+    isConnected,
+    enter,
+    addresses: options.relays ?? [],
   });
   const dialler = new Dialler({
     dht,
@@ -75,10 +92,18 @@ export async function openSwarm(node: Node, options: SwarmOptions): Promise<Swar
     self,
     network,
     book,
-    isConnected: (peer) => links.to(peer) !== undefined,
-    enter: (socket) => lobby.enter(socket),
+    isConnected,
+    isRelayed,
+    enter,
+    onAttempt: (peer) => relays.want(peer),
   });
-  links.onChange((peer) => dialler.onChange(peer));
+  let relayed = 0;
+  links.onChange((peer) => {
+    dialler.onChange(peer);
+    const before = relayed;
+    relayed = links.peers.filter(isRelayed).length;
+    metrics.relayed.inc(relayed - before);
+  });
 
   const stopping = new AbortController();
   const server = dht.createServer(
@@ -105,6 +130,7 @@ export async function openSwarm(node: Node, options: SwarmOptions): Promise<Swar
   node.onClose(async () => {
     stopping.abort();
     dialler.close();
+    relays.close();
     lobby.close();
     // Not awaited: it withdraws its records from the DHT, whose nodes may be gone.
     server.close().catch(() => undefined);

@@ -1,4 +1,5 @@
 import type { Duplex } from 'node:stream';
+import type { SecretStream } from 'hyperdht';
 import type { PeerId } from '../peers.ts';
 import { Calls, unreachable } from './calls.ts';
 import type { Drop, Frame, FrameOf } from './frames.ts';
@@ -42,6 +43,10 @@ export class Link {
       services.answer(peer, method, request);
     this.calls = new Calls({ self, peer, wire, drop, answer });
     wire.listener = { onFrame: (frame) => this.#receive(frame), onInvalid: drop, onClose: () => this.#end() };
+  }
+
+  get socket(): SecretStream {
+    return this.#parts.wire.socket;
   }
 
   openTunnel(purpose: string): Duplex {

@@ -16,8 +16,8 @@ export interface LobbyParts {
   admissionKey: Uint8Array;
   deadlineMs: number;
   dropped(from: PeerId, reason: string): void;
-  /** Whether this very process, and not one before it, has a connection already. */
-  isLinked(peer: PeerId, incarnation: Uint8Array): boolean;
+  /** Whether this very process, and not one before it, has a connection already that is as good as `socket`. */
+  isLinked(peer: PeerId, incarnation: Uint8Array, socket: SecretStream): boolean;
   /** Takes over the wire, in place of any earlier one to that peer. */
   admit(peer: PeerId, incarnation: Uint8Array, wire: Wire): void;
 }
@@ -81,7 +81,7 @@ export class Lobby {
       if (frame.type !== 'hello' || provenAs || !isPeersProof(parts.admissionKey, socket, frame.proof))
         return turnAway('NOT_ADMITTED');
       provenAs = frame.incarnation;
-      if (peer === parts.self || (isChooser && parts.isLinked(peer, provenAs))) return wire.close();
+      if (peer === parts.self || (isChooser && parts.isLinked(peer, provenAs, socket))) return wire.close();
       if (!isChooser) return;
       wire.send('brief', { type: 'welcome' });
       admit(provenAs);

@@ -2,6 +2,7 @@ import websocket from '@fastify/websocket';
 import { stepDisplayName, workflowDisplayName } from '@workflow/utils/parse-name';
 import type { FastifyInstance } from 'fastify';
 import { addMemberRoutes } from '../../../core/coordination/member-routes.ts';
+import { quorumProblem } from '../../../core/coordination/status.ts';
 import { describeEscapes, MAX_BUNDLE_BYTES } from '../../../core/engine/bundle.ts';
 import { WORLD_PATH } from '../../../core/engine/world/calls.ts';
 import { addBackupRoute } from '../../../core/journal/backup/snapshot.ts';
@@ -92,7 +93,7 @@ export async function createApi(
   }: BlobParts & { partyToken: string | undefined; keeper: Keeper; drainMs: number; network: Network },
 ): Promise<FastifyInstance> {
   const { node } = parts;
-  const server = createServer(node);
+  const server = createServer(node, () => quorumProblem(parts.circle));
   await server.register(websocket, {
     options: { maxPayload: MAX_FRAME_BYTES },
     preClose(done): void {

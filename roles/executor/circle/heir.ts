@@ -1,3 +1,4 @@
+import { Counter } from 'prom-client';
 import type { Circle } from '../../../core/coordination/circle.ts';
 import { blocksIn } from '../../../core/coordination/holder.ts';
 import type * as succession from '../../../core/coordination/succession.ts';
@@ -54,9 +55,15 @@ export class Heir implements succession.Heir {
   /** The sealed epochs that have failed a gate here, by run. */
   readonly #failures = new Map<string, { sinceMs: number; unreadable?: Halt }>();
   readonly #mirrorings = new Map<string, Standing>();
+  readonly #halts: Counter;
 
   constructor(parts: HeirParts) {
     this.#parts = parts;
+    this.#halts = new Counter({
+      name: 'freehold_halts_total',
+      help: 'Runs that failed a gate at their takeover.',
+      registers: [parts.node.metrics],
+    });
     parts.archive.on('change', (now) => now.sealed || this.#failures.delete(now.signed.header.runId));
   }
 
@@ -180,6 +187,7 @@ export class Heir implements succession.Heir {
 
   #report({ signed: { header } }: Dossier, halt: Halt): FreeholdError {
     const error = halted(header.runId, halt);
+    this.#halts.inc();
     this.#parts.node.log.error({ runId: header.runId, code: error.code }, error.message);
     return error;
   }

@@ -1,3 +1,4 @@
+import { Counter } from 'prom-client';
 import { blocksIn, isSameTenure } from '../../../core/coordination/holder.ts';
 import type { Seat } from '../../../core/coordination/seat.ts';
 import type { Standby } from '../../../core/coordination/standby.ts';
@@ -5,6 +6,7 @@ import { SURVIVABLE } from '../../../core/journal/custody.ts';
 import type { Journals } from '../../../core/journal/journals.ts';
 import type { Table } from '../../../core/journal/tables.ts';
 import { codeOf } from '../../../core/node/errors.ts';
+import type { Node } from '../../../core/node/node.ts';
 import { struct, versioned } from '../../../core/protocol/codec.ts';
 import { type Dossier, tenureIn } from '../../../core/protocol/dossier.ts';
 import type { Diary } from '../acts/diary.ts';
@@ -18,6 +20,7 @@ import type { OpenRun, OpenRuns } from '../runs/open-runs.ts';
 import { Chores } from './chores.ts';
 
 export interface TenureParts extends Pick<Seat, 'circle' | 'store' | 'archive'> {
+  node: Node;
   standby: Standby;
   journals: Journals;
   runs: OpenRuns;
@@ -37,10 +40,19 @@ export class Tenures {
   readonly #gained: Table<object>;
   readonly #adoptions: Chores;
   readonly #sendings: Chores;
+  readonly #takeovers: Counter<'basis'>;
 
   constructor(parts: TenureParts) {
     const { circle, store, archive, journals } = parts;
     this.#parts = parts;
+    this.#takeovers = new Counter({
+      name: 'freehold_takeovers_total',
+      help: 'Runs that this executor has taken over, by basis.',
+      labelNames: ['basis'],
+      registers: [parts.node.metrics],
+    });
+    // A series that began at 1 would show no increase.
+    for (const basis of ['handoff', 'timeout', 'fork', 'dismissal']) this.#takeovers.inc({ basis }, 0);
     this.#gained = store.table('gained', versioned('gained run', 1, struct({})));
     this.#adoptions = new Chores(circle, 'Taking up a run', this.#gained, (runId) => this.#adopt(runId));
     this.#sendings = new Chores(circle, 'Sending a run', journals.outbox.waiting, (runId) =>
@@ -94,6 +106,7 @@ export class Tenures {
         else scheduler.resume(run);
         const { epoch } = run.journal.transcript.current;
         const basis = run.journal.chain.past.at(-1)?.succession.basis;
+        if (basis) this.#takeovers.inc({ basis });
         circle.log.info({ runId, epoch, basis, vm: run.journal.vm }, 'A run has been taken over.');
         // Under the archive's lock, so that the mark of a still later epoch stays.
         await archive.update(runId, () => run.journal.isLed && this.#gained.delete(runId));

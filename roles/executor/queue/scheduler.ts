@@ -1,9 +1,9 @@
 import { EventEmitter } from 'node:events';
-import { Gauge } from 'prom-client';
 import type { Params } from '../../../core/engine/world/calls.ts';
-import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
-import type { Node } from '../../../core/node/node.ts';
 import { MAX_DATE_MS } from '../../../core/node/dates.ts';
+import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
+import { sampledGauge } from '../../../core/node/gauge.ts';
+import type { Node } from '../../../core/node/node.ts';
 import { MAX_OPEN } from '../../../core/protocol/entry.ts';
 import type { Code } from '../../../core/protocol/manifest.ts';
 import type { Endings } from '../runs/endings.ts';
@@ -56,14 +56,8 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
     parts.node.health.on('change', () => this.#pumpSoon());
     parts.runs.on('evicted', (runId) => this.#drop(runId));
     const waiting = (): number => this.#turns.size + this.backlog.total;
-    new Gauge({
-      name: 'freehold_waiting_runs',
-      help: 'Runs that are ready, and wait for a free slot or for a host.',
-      registers: [parts.node.metrics],
-      collect(): void {
-        this.set(waiting());
-      },
-    });
+    const help = 'Runs that are ready, and wait for a free slot or for a host.';
+    sampledGauge(parts.node.metrics, 'freehold_waiting_runs', help, waiting);
   }
 
   get hasRoom(): boolean {

@@ -1,18 +1,19 @@
 import { EventEmitter } from 'node:events';
 import { purgesUserDataOnFinish, type WorkflowRun, WorkflowRunBaseSchema } from '@workflow/world';
-import { Counter, Gauge } from 'prom-client';
+import { Counter } from 'prom-client';
 import type { Journal } from '../../../core/journal/journal.ts';
 import { type Genesis, type Journals, notLedHere } from '../../../core/journal/journals.ts';
+import { RunView } from '../../../core/journal/run-view.ts';
 import type { Store } from '../../../core/journal/store.ts';
 import { Streams } from '../../../core/journal/streams.ts';
 import type { Table } from '../../../core/journal/tables.ts';
 import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
+import { sampledGauge } from '../../../core/node/gauge.ts';
 import { KeyedLock } from '../../../core/node/keyed-lock.ts';
 import type { Node } from '../../../core/node/node.ts';
 import { text, versioned } from '../../../core/protocol/codec.ts';
 import type { Entry } from '../../../core/protocol/entry.ts';
 import { Presenter } from './presenter.ts';
-import { RunView } from '../../../core/journal/run-view.ts';
 
 const IDLE_MS = 2000;
 const MAX_IDLE_RUNS = 256;
@@ -73,15 +74,12 @@ export class OpenRuns extends EventEmitter<{
       labelNames: ['type'],
       registers: [node.metrics],
     });
-    const open = this.#open;
-    new Gauge({
-      name: 'freehold_open_runs',
-      help: 'Runs whose journals are in memory.',
-      registers: [node.metrics],
-      collect(): void {
-        this.set(open.size);
-      },
-    });
+    sampledGauge(
+      node.metrics,
+      'freehold_open_runs',
+      'Runs whose journals are in memory.',
+      () => this.#open.size,
+    );
   }
 
   async use<T>(runId: string, task: (run: OpenRun) => Promise<T> | T): Promise<T> {
