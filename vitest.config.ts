@@ -47,10 +47,11 @@ export default defineConfig({
       {
         test: {
           name: 'system',
-          include: ['test/system/*.test.ts', 'test/system/custody/*.test.ts', ...slow],
+          include: ['test/system/*.test.ts', 'test/system/{custody,manual}/*.test.ts', ...slow],
           ...deadlines,
         },
       },
+      { test: { name: 'fixtures', include: ['test/compatibility/generate.ts'], ...deadlines } },
       // Each test runs five or six processes, whose timing would suffer from a second circle beside them.
       {
         test: {

@@ -1,36 +1,18 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { createProgram } from '../cli/program.ts';
-import { settingsOf } from '../core/node/config.ts';
+import { didOf } from '../core/keys/did.ts';
+import { loadConfig, settingsOf } from '../core/node/config.ts';
 import { parseDuration } from '../core/node/duration.ts';
 import { ERRORS } from '../core/node/errors.ts';
 import { upstreamSettings } from '../roles/gateway/config.ts';
 import { configFile } from '../sdk/config.ts';
+import { read } from './roles/gateway/rig.ts';
 import { RealCircle } from './support/circle.ts';
-import { ROOT } from './support/scratch.ts';
+import { blocksOf, codeIn, namesUnder, PAGES, rowsUnder } from './support/manual.ts';
+import { ROOT, scratch } from './support/scratch.ts';
 import { serve } from './support/served.ts';
-
-const read = (page: string) => readFileSync(join(ROOT, page), 'utf8');
-
-/** The cells of each row in the tables whose first column has this title. */
-function rowsUnder(title: string, page: string) {
-  const tables = read(page).match(/(^\|.*\n)+/gm) ?? [];
-  const cellsOf = (line: string) =>
-    line
-      .split('|')
-      .slice(1, -1)
-      .map((cell) => cell.trim());
-  return tables
-    .map((table) => table.trim().split('\n').map(cellsOf))
-    .flatMap(([head, , ...rows]) => (head![0] === title ? rows : []));
-}
-
-const codeIn = (cell = '') => [...cell.matchAll(/`([^`]+)`/g)].map(([, code]) => code!);
-const namesUnder = (title: string, page: string) =>
-  rowsUnder(title, page)
-    .flatMap(([first]) => codeIn(first))
-    .sort();
 
 test('every error code is explained', () => {
   expect(namesUnder('Code', 'docs/errors.md')).toEqual(Object.keys(ERRORS).sort());
@@ -48,7 +30,7 @@ test.each([
     const value = key.split('.').reduce((table: any, name) => table?.[name], defaults);
     return [key, key === 'gateway.upstreams' ? '' : String(value?.type ?? value ?? '')];
   });
-  const listed = rowsUnder(title, 'docs/operations.md').flatMap(([keys, value]) =>
+  const listed = rowsUnder(title, 'docs/configuration.md').flatMap(([keys, value]) =>
     codeIn(keys).map((key) => [key, String(parseDuration(codeIn(value)[0] ?? '') ?? codeIn(value)[0] ?? '')]),
   );
   expect(Object.fromEntries(listed)).toEqual(Object.fromEntries(actual));
@@ -66,8 +48,9 @@ test('every command is listed', () => {
 test('every metric is listed', async () => {
   const circle = new RealCircle();
   onTestFinished(() => circle.close());
-  const [founder, gateway, wake] = await Promise.all([
+  const [founder, relay, gateway, wake] = await Promise.all([
     circle.form(1),
+    serve(circle.shell, ['relay', '--data', 'relay', '--port', '0']),
     serve(circle.shell, ['gateway']),
     serve(circle.shell, ['wake', '--data', 'wake']),
   ]);
@@ -77,18 +60,13 @@ test('every metric is listed', async () => {
       env: { FREEHOLD_SWARM_BOOTSTRAP: circle.bootstrap },
     }),
   ]);
-  const members = [founder, indexer, circle.at(circle.witnesses[0]!), gateway, wake, vault];
+  const members = [founder, indexer, circle.at(circle.witnesses[0]!), gateway, wake, vault, relay];
   const pages = await Promise.all(members.map(async (member) => (await member.fetch('/metrics')).text()));
   const served = [...new Set(pages.join('').match(/(?<=^# TYPE )freehold_\w+/gm))];
-  expect(namesUnder('Metric', 'docs/operations.md')).toEqual(served.sort());
+  expect(namesUnder('Metric', 'docs/metrics.md')).toEqual(served.sort());
 });
 
-test.each([
-  'README.md',
-  ...readdirSync(join(ROOT, 'docs'))
-    .filter((name) => name.endsWith('.md'))
-    .map((name) => `docs/${name}`),
-])('the links in %s lead somewhere', (page) => {
+test.each(PAGES)('the links in %s lead somewhere', (page) => {
   const anchorsOf = (file: string) =>
     [...read(file).matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
       heading!
@@ -104,3 +82,24 @@ test.each([
   );
   expect(broken.map(([link]) => link)).toEqual([]);
 });
+
+test('the README lists every page', () => {
+  const listed = rowsUnder('Page', 'README.md').flatMap(
+    (row) => row.join().match(/(?<=\()docs\/[\w-]+\.md/g) ?? [],
+  );
+  expect(listed.sort()).toEqual(PAGES.filter((page) => page.startsWith('docs/')).sort());
+});
+
+test.each(PAGES.filter((page) => blocksOf(page, 'toml').length > 0))(
+  'the configs in %s are valid',
+  async (page) => {
+    const file = join(scratch(), 'freehold.toml');
+    for (const block of blocksOf(page, 'toml')) {
+      writeFileSync(
+        file,
+        block.replaceAll('did:key:z6Mk…', didOf(new Uint8Array(32))).replaceAll('KEY@', `${'0'.repeat(64)}@`),
+      );
+      await expect(loadConfig(configFile, { file, env: {} })).resolves.toBeDefined();
+    }
+  },
+);

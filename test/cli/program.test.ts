@@ -1,7 +1,9 @@
 import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { createProgram } from '../../cli/program.ts';
 import manifest from '../../package.json' with { type: 'json' };
 import { sharedTerminal } from '../support/terminal.ts';
+import { commandsOf, parseCommand } from '../support/usage.ts';
 
 const shell = sharedTerminal({ 'file.ts': '' });
 
@@ -29,4 +31,16 @@ test('--version and --help exit 0', async () => {
     code: 0,
     stdout: expect.stringContaining('Example:\n  freehold hook'),
   });
+});
+
+test("every command's help has an example, which is one of that command and parses", () => {
+  for (const command of commandsOf(createProgram() as never).slice(1)) {
+    const path = command.parent?.parent ? [command.parent.name(), command.name()] : [command.name()];
+    let help = '';
+    command.configureOutput({ writeOut: (text) => void (help += text) }).outputHelp();
+    const example = /\nExample:\n {2}freehold (.*)/.exec(help)![1]!.replace(/ > .*/, '');
+    const words = example.match(/'[^']*'|"[^"]*"|\S+/g)!.map((word) => word.replace(/^(['"])(.*)\1$/, '$2'));
+    expect(words.slice(0, path.length)).toEqual(path);
+    expect(parseCommand(words), example).not.toBe('');
+  }
 });
