@@ -1,4 +1,4 @@
-import { existsSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { createProgram } from '../cli/program.ts';
@@ -8,9 +8,8 @@ import { parseDuration } from '../core/node/duration.ts';
 import { ERRORS } from '../core/node/errors.ts';
 import { upstreamSettings } from '../roles/gateway/config.ts';
 import { configFile } from '../sdk/config.ts';
-import { read } from './roles/gateway/rig.ts';
 import { RealCircle } from './support/circle.ts';
-import { blocksOf, codeIn, namesUnder, PAGES, rowsUnder } from './support/manual.ts';
+import { blocksOf, codeIn, namesUnder, PAGES, read, rowsUnder } from './support/manual.ts';
 import { ROOT, scratch } from './support/scratch.ts';
 import { serve } from './support/served.ts';
 
@@ -103,3 +102,13 @@ test.each(PAGES.filter((page) => blocksOf(page, 'toml').length > 0))(
     }
   },
 );
+
+test('a test follows every page that has commands', () => {
+  const folder = 'test/system/manual';
+  const followed = readdirSync(join(ROOT, folder))
+    .map((name) => read(`${folder}/${name}`))
+    .join('');
+  const withCommands = PAGES.filter((page) => blocksOf(page, 'sh').length > 0);
+  // The README's are the demo, which has a test of its own, and these tests.
+  expect(withCommands.filter((page) => !followed.includes(`commandsOn('${page}'`))).toEqual(['README.md']);
+});
