@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { DEFAULT_APP_DEPLOYMENT, isBundleId } from '../../core/engine/world/calls.ts';
 import type { MirrorAdoption } from '../../core/engine/world/mirror-calls.ts';
@@ -14,7 +15,6 @@ import { RUNS_AT_ONCE, sweep } from '../../sdk/mirror/sweep.ts';
 import { deploymentNamed } from '../../sdk/world/settings.ts';
 import { type ClientOptions, targetOf } from '../client.ts';
 import { print, table } from '../output.ts';
-import { join } from 'node:path';
 
 /** A mirror at work is a moment behind, so a run that seems to be is looked at again. */
 const SECOND_LOOK_MS = 1000;
@@ -25,7 +25,7 @@ const HOW_TO_STOP = [
   '- Stop every process of the app that uses it, with the mirror or without, and whatever would restart one.',
   "- Stop its queue's workers. On a hosted World, take down the deployments on which the runs began.",
   '- Start the app with WORKFLOW_TARGET_WORLD=freehold/world, so that hooks and webhooks come here.',
-  'If you keep its data, never start it again but after `freehold mirror export`.',
+  'If you keep its data, run `freehold mirror export` before you ever start it again.',
 ];
 
 type Options = ClientOptions & { world?: string; app?: string; force?: boolean };
@@ -77,7 +77,7 @@ async function refusing(refused: Refusal[], runId: string, task: () => Promise<u
 async function assertNoMirror(link: ExecutorLink, app: string, { force }: Options): Promise<void> {
   const executors = force ? [] : await link.call('mirror.attached', { app });
   if (executors.length === 0) return;
-  const message = `${app} is still running under the mirror, which is attached to ${executors.join(', ')}. Stop it first.`;
+  const message = `The app "${app}" is still running under the mirror, which is attached to ${executors.join(', ')}. Stop it first.`;
   throw new FreeholdError('MIRROR_ATTACHED', message);
 }
 
@@ -168,7 +168,7 @@ export async function adopt(
   const lineOf = ({ runId, deployment, wasReplayed }: (typeof adopted)[number]): string =>
     isBundleId(deployment)
       ? `${runId} goes on in the bundle ${deployment.slice(0, 16)}.`
-      : `${runId} goes on in the app ${deployment}${wasReplayed ? '' : ', once that is running on freehold/world'}.`;
+      : `${runId} goes on in the app "${deployment}"${wasReplayed ? '' : ', once that is running on freehold/world'}.`;
   print(options, { adopted, refused, stop: HOW_TO_STOP }, () =>
     adopted.length + refused.length === 0
       ? ['The circle has no unfinished run from that app. If it has another name, give --app.']

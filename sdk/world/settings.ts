@@ -27,6 +27,6 @@ export function deploymentNamed(given: string | undefined): string | undefined {
   if (named === undefined || deploymentId.safeParse(named).success) return named;
   throw new FreeholdError(
     'CONFIG_INVALID',
-    'FREEHOLD_DEPLOYMENT: use up to 128 letters, digits, dots and dashes.',
+    `${given === undefined ? 'FREEHOLD_DEPLOYMENT' : "An app's name"}: use up to 128 letters, digits, dots and dashes.`,
   );
 }
