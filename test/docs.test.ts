@@ -107,7 +107,8 @@ test('a test follows every page that has commands', () => {
   const folder = 'test/system/manual';
   const followed = readdirSync(join(ROOT, folder))
     .map((name) => read(`${folder}/${name}`))
-    .join('');
+    .join('')
+    .replace(/\s/g, '');
   const withCommands = PAGES.filter((page) => blocksOf(page, 'sh').length > 0);
   // The README's are the demo, which has a test of its own, and these tests.
   expect(withCommands.filter((page) => !followed.includes(`commandsOn('${page}'`))).toEqual(['README.md']);

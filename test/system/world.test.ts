@@ -125,7 +125,7 @@ test('an app attaches by FREEHOLD_URL, and tells an unknown token from an execut
 });
 
 test.each([
-  [{ deployment: 'two words' }, 'FREEHOLD_DEPLOYMENT'],
+  [{ deployment: 'two words' }, "An app's name"],
   [{ appUrl: 'localhost:3000' }, 'FREEHOLD_APP_URL'],
 ])('the setting %j is refused by name', (options, name) => {
   expect(() => createWorld(options)).toThrow(

@@ -141,7 +141,7 @@ const INVALID: [name: string, codec: string, hex: string, error?: ProtocolCode][
     `000000${'03'.repeat(24)}${hexOf('uint', LARGEST_CIPHERTEXT + 1)}${'04'.repeat(LARGEST_CIPHERTEXT + 1)}`,
   ],
   ['an unknown kind', 'envelope', '02', 'VARIANT_UNKNOWN'],
-  ['an unknown entry type', 'entry', `${begin.slice(0, -2)}15`, 'VARIANT_UNKNOWN'],
+  ['an unknown entry type', 'entry', `${begin.slice(0, -2)}19`, 'VARIANT_UNKNOWN'],
   ['513 entries', 'commit', `0100fd0102${begin.repeat(MAX_COMMIT_ENTRIES + 1)}`],
   ...['chunk', 'manifest', 'commit', 'state'].map((codec): [string, string, string, ProtocolCode] => [
     'format 2',

@@ -71,6 +71,16 @@ const JOURNALS: Record<string, Input> = {
       op.epoch(2, filled(15), ['s']),
     ),
   ),
+  'a run that was mirrored, and then adopted': asEntries(
+    stamped(
+      op.start(),
+      { type: 'mirror.begin', app: 'app', slot: 1 },
+      { type: 'mirror.stamp', atMs: 7 },
+      op.begin(),
+      { type: 'mirror.skip' },
+      { type: 'mirror.end', code: op.start().manifest.body.code },
+    ),
+  ),
   'clocks at their boundaries': asEntries([
     entryAt(0, 0, op.start()),
     entryAt(0, 1, op.begin()),

@@ -50,7 +50,7 @@ const running = [op.call('a'), op.attempt('a')];
 const REFUSALS: Refusal[] = [
   ['a block with a trailing byte', 'ENCODING_INVALID', 1, { blocks: [genesis, `${second}00`] }],
   ['a block of format 2', 'FORMAT_UNSUPPORTED', 1, { blocks: [genesis, `02${second.slice(2)}`] }],
-  ['an unknown entry type', 'VARIANT_UNKNOWN', 1, { blocks: [genesis, `${second.slice(0, -2)}16`] }],
+  ['an unknown entry type', 'VARIANT_UNKNOWN', 1, { blocks: [genesis, `${second.slice(0, -2)}19`] }],
 
   first('no run.start', 'FOLD_OUT_OF_ORDER', op.begin()),
   first('a wrong signature', 'SIGNATURE_INVALID', op.start({ ...manifestOf(), signature: filled(0, 64) })),

@@ -43,8 +43,13 @@ export async function openSite(path?: string) {
     attach((onEntry) =>
       journals.create(
         runId,
-        async (genesisKey, sealer) =>
-          op.start(manifestOf({ runId, genesisKey }, {}, keyPair), await sealer.seal(Buffer.from(input))),
+        async (genesisKey, sealer) => ({
+          start: op.start(
+            manifestOf({ runId, genesisKey }, {}, keyPair),
+            await sealer.seal(Buffer.from(input)),
+          ),
+          wallMs: Date.now(),
+        }),
         onEntry,
       ),
     );
