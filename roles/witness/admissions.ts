@@ -4,9 +4,10 @@ import { assertAdmissible } from '../../core/coordination/joining.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import type { PeerId } from '../../core/node/peers.ts';
 import { Rounds } from '../../core/node/rounds.ts';
-import { fromHex } from '../../core/protocol/bytes.ts';
-import { sorted } from '../../core/protocol/codec.ts';
-import { finalityQuorum, ROSTER } from '../../core/protocol/roster.ts';
+import { fromHex, sameBytes } from '../../core/protocol/bytes.ts';
+import { encode, sorted } from '../../core/protocol/codec.ts';
+import { reduceMotion, type SignedMotion } from '../../core/protocol/motion.ts';
+import { finalityQuorum, ROSTER, roster as rosterCodec } from '../../core/protocol/roster.ts';
 import type { Endorsement } from '../../core/protocol/signature.ts';
 import type { Finals } from './finals.ts';
 
@@ -26,7 +27,7 @@ export function serveAdmissions(circle: Circle, finals: Finals): void {
 
   circle.serve('move', async (signed) => {
     const { refusal } = await finals.propose({ type: 'motion', signed });
-    if (refusal) throw FreeholdError.refusing(refusal);
+    if (refusal && !hasCarried(signed, finals)) throw FreeholdError.refusing(refusal);
     await certifying.request();
     return {};
   });
@@ -39,6 +40,14 @@ export function serveAdmissions(circle: Circle, finals: Finals): void {
     await circle.disk.sync();
     return ROSTER.sign(roster, circle.keyPair);
   });
+}
+
+/** Whoever got no answer from one witness asks the next, and the reducer takes the second copy for a stale motion. */
+function hasCarried(signed: SignedMotion, finals: Finals): boolean {
+  const [before, after] = finals.rosters.slice(signed.motion.version);
+  if (!before || !after) return false;
+  const change = reduceMotion(before, signed);
+  return 'roster' in change && sameBytes(encode(rosterCodec, change.roster), encode(rosterCodec, after));
 }
 
 export async function certifyRosters(circle: Circle, finals: Finals): Promise<void> {

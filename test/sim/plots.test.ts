@@ -1,7 +1,10 @@
 // Orders of events that a storm seldom hits on.
 import { expect, it } from 'vitest';
 import { isSameTenure } from '../../core/coordination/holder.ts';
+import { toHex } from '../../core/protocol/bytes.ts';
 import { bool } from '../../core/protocol/codec.ts';
+import { MOTION } from '../../core/protocol/motion.ts';
+import { endorse, memberOf } from '../core/protocol/circle.ts';
 import { fork } from './equivocation.ts';
 import type { Machine } from './machine.ts';
 import { call, type Plan, planRun, type Run } from './run.ts';
@@ -154,6 +157,32 @@ finishes('two runs whose hooks each left a lost attempt on one of two witnesses'
     void executor.process!.circle!.ask(witness.id, 'claim', { tokenHash: new Uint8Array(32), claim });
     call(world, run);
   }
+});
+
+finishes('a motion that lands twice, as when the first witness was slow to answer', async (world) => {
+  const [executor, first, second, third] = await found(world, 1, 3);
+  const { circle } = executor.process!;
+  const { version } = circle.roster;
+  const move = async (at: Machine, removed: Machine) => {
+    const motion = {
+      circle: circle.id,
+      version,
+      removes: removed.keyPair.publicKey,
+      rotation: null,
+      admits: null,
+    };
+    const signed = { motion, signatures: endorse(MOTION, motion, [circle.keyPair]) };
+    let outcome: string | undefined;
+    circle.ask(toHex(at.keyPair.publicKey), 'move', signed, { deadlineMs: 12_000 }).then(
+      () => (outcome = 'carried'),
+      ({ code }) => (outcome = code),
+    );
+    await reach(world, () => outcome);
+    return outcome;
+  };
+  third.destroy();
+  const outcomes = [await move(first, third), await move(second, third), await move(second, first)];
+  expect(outcomes).toEqual(['carried', 'carried', 'CONFLICT']);
 });
 
 it('has a grant of a token on disk before the claimant hears of it', async () => {
