@@ -45,10 +45,13 @@ declare module 'hypercore' {
     readonly length: number;
     readonly manifest: Manifest | null;
     readonly closing: Promise<void> | null;
+    readonly state: { fork: number; length: number; signature: Uint8Array; hash(): Uint8Array };
     ready(): Promise<void>;
     append(
       blocks: Uint8Array[],
-      options: { keyPair: { publicKey: Uint8Array; secretKey: Uint8Array } } | { signature: Uint8Array },
+      options:
+        | { keyPair: { publicKey: Uint8Array; secretKey: Uint8Array }; postappend(raw: Uint8Array[]): void }
+        | { signature: Uint8Array },
     ): Promise<{ length: number }>;
     get(index: number, options: { timeout: number; raw: boolean }): Promise<Uint8Array>;
     clear(start: number, end: number): Promise<unknown>;

@@ -57,6 +57,7 @@ export class Circle extends EventEmitter<{ change: [] }> {
   readonly #batches: Batches;
   readonly #stored: Table<CertifiedRoster[]>;
   #rosters: CertifiedRoster[] = [];
+  #witnesses: PeerId[] = [];
   #members = new Map<PeerId, Member>();
   #isClosed = false;
 
@@ -117,7 +118,7 @@ export class Circle extends EventEmitter<{ change: [] }> {
   }
 
   get witnesses(): PeerId[] {
-    return this.membersIn('witness');
+    return [...this.#witnesses];
   }
 
   /** The members whose disks count towards durability. An indexer's is a cache. */
@@ -251,5 +252,6 @@ export class Circle extends EventEmitter<{ change: [] }> {
   #use(chain: CertifiedRoster[]): void {
     this.#rosters = chain;
     this.#members = new Map(chain.at(-1)?.roster.members.map((member) => [toHex(member.key), member]));
+    this.#witnesses = this.membersIn('witness');
   }
 }

@@ -4,6 +4,7 @@ import crypto from 'hypercore-crypto';
 import { codeOf, FreeholdError } from '../node/errors.ts';
 import { toHex } from '../protocol/bytes.ts';
 import type { SignedHead } from '../protocol/head.ts';
+import type { KeyPair } from '../protocol/signature.ts';
 import type { Subtree } from '../protocol/tree.ts';
 
 export const BLOCK_DEADLINE_MS = 5000;
@@ -32,6 +33,31 @@ async function readBlock(core: Hypercore, index: number, raw: boolean): Promise<
     const block = `Block ${index} of core ${toHex(core.key).slice(0, 16)}`;
     throw new FreeholdError('BLOCK_UNAVAILABLE', `${block} is not on this disk or on any connected peer.`);
   }
+}
+
+export interface Appended {
+  /** As they are stored and hashed. */
+  raw: Uint8Array[];
+  head: SignedHead;
+}
+
+/** Appends, and returns what would otherwise be read back and signed a second time. */
+export async function appendBlocks(
+  core: Hypercore,
+  blocks: Uint8Array[],
+  keyPair: KeyPair,
+): Promise<Appended> {
+  let appended: Appended | undefined;
+  const postappend = (raw: Uint8Array[]): void => {
+    const { fork, length, signature: stored } = core.state;
+    const signature = stored.subarray(...SIGNATURE_RANGE);
+    appended = {
+      raw,
+      head: { signer: keyPair.publicKey, fork, length, treeHash: core.state.hash(), signature },
+    };
+  };
+  await core.append(blocks, { keyPair, postappend });
+  return appended as Appended;
 }
 
 /** The head at the core's present length, or null for an empty core. Older signatures are not kept. */

@@ -34,10 +34,7 @@ export function cached<T>(table: Table<T>, maxRows: number): Table<T> {
   const remember = (key: string, value: Promise<T | undefined>): Promise<T | undefined> => {
     recent.delete(key);
     recent.set(key, value);
-    for (const oldest of recent.keys()) {
-      if (recent.size <= maxRows) break;
-      recent.delete(oldest);
-    }
+    if (recent.size > maxRows) recent.delete(recent.keys().next().value as string);
     return value;
   };
   const read = (key: string): Promise<T | undefined> => {

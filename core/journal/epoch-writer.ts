@@ -208,12 +208,13 @@ export class EpochWriter {
     for (const [offset, { blobs }] of blocks.entries())
       if (blobs.length > 0)
         archive.names.add(ownerOfOwn(own.writer.publicKey) + padded(from + offset), blobs);
-    await store.append(
+    const { head, raw } = await store.append(
       core,
       blocks.map(({ plain }) => plain),
       own.writer,
     );
-    const stored = storedCore(store, own, core.length);
+    const written = blocks.map(({ blobs }, offset) => ({ raw: raw[offset] as Uint8Array, blobs }));
+    const stored = storedCore(store, own, core.length, { head, blocks: written });
     this.#custody.stored(stored, from);
     this.#parts.outbox.emit('stored', this.#runId, stored);
     return core.length;

@@ -15,6 +15,8 @@ import type { Sealer } from './sealer.ts';
 
 /** How long an entry that nobody waits for is held back, so that it may share the next one's commit. */
 const LINGER_MS = 5;
+/** The same between two steps, when the next entry is sure to come but may be queued behind other runs. */
+const BETWEEN_STEPS_MS = 1000;
 
 export interface JournalParts {
   assents: Assents;
@@ -111,9 +113,20 @@ export class Journal {
     this.assents.check(op);
     const entry = this.#composer.add(op, wallMs);
     this.assents.observe(op);
-    // A failure has been reported to the node's health, and reaches whoever waits next.
-    this.#linger ??= setTimeout(() => void this.durable().catch(() => undefined), LINGER_MS);
+    this.#linger ??= setTimeout(() => this.flush(), LINGER_MS);
     this.#onEntry(entry);
+  }
+
+  /** Holds back the entries that nobody waits for until the next commit, or until `flush`. */
+  expectMore(): void {
+    if (!this.#linger) return;
+    clearTimeout(this.#linger);
+    this.#linger = setTimeout(() => this.flush(), BETWEEN_STEPS_MS);
+  }
+
+  /** Starts on what is held back. A failure is reported to the node's health, and reaches whoever waits next. */
+  flush(): void {
+    if (this.#linger) void this.durable().catch(() => undefined);
   }
 
   /** Puts the next `count` operations in one block, if they are appended without an await between them. */

@@ -3,12 +3,15 @@ import { decode } from '../protocol/codec.ts';
 import { commit } from '../protocol/entry.ts';
 import { streamChunk } from '../protocol/envelope.ts';
 import { signHead } from '../protocol/head.ts';
-import { isPageFull, type Page, type RawBlock } from '../protocol/page.ts';
+import { bytesIn, isPageFull, type Page, type RawBlock, startOf } from '../protocol/page.ts';
 import type { KeyPair } from '../protocol/signature.ts';
 import { blobsIn, blobsOf } from './blob-names.ts';
 import { decryptBlock, readBlocks } from './blocks.ts';
 import type { StoredCore } from './custody.ts';
 import type { Store } from './store.ts';
+
+/** It stays in memory until the next append, for each core that an open run has written. */
+const MAX_KEPT_BYTES = 4096;
 
 const BLOBS_IN = {
   journal: (plain: Uint8Array) => decode(commit, plain).entries.flatMap(({ op }) => blobsOf(op)),
@@ -23,8 +26,8 @@ export interface OwnCore {
   session?: Hypercore;
 }
 
-/** One of this node's cores up to a length that is on disk, to be sent page by page. */
-export function storedCore(store: Store, own: OwnCore, length: number): StoredCore {
+/** One of this node's cores up to a length that is on disk, to be sent page by page. `last` was just appended. */
+export function storedCore(store: Store, own: OwnCore, length: number, last?: Page): StoredCore {
   const signer = own.writer.publicKey;
   async function read(core: Hypercore, start: number): Promise<Page> {
     const blocks: RawBlock[] = [];
@@ -42,6 +45,8 @@ export function storedCore(store: Store, own: OwnCore, length: number): StoredCo
 
   // The witnesses nearly always ask for the same page at the same time.
   const reading = new Map<number, Promise<Page>>();
+  if (last && bytesIn(last.blocks) <= MAX_KEPT_BYTES && !isPageFull(last.blocks.length, 0))
+    reading.set(startOf(last), Promise.resolve(last));
   function page(start: number): Promise<Page> {
     const { session } = own;
     const shared =

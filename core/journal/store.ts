@@ -9,6 +9,7 @@ import type { Node } from '../node/node.ts';
 import type { Codec } from '../protocol/codec.ts';
 import { coreKeyOf } from '../protocol/head.ts';
 import type { KeyPair } from '../protocol/signature.ts';
+import { appendBlocks, type Appended } from './blocks.ts';
 import type { Disk } from './disk.ts';
 import { type Table, Tables } from './tables.ts';
 import { WalSync } from './wal-sync.ts';
@@ -109,9 +110,10 @@ export class Store implements Disk {
   }
 
   /** Appends and syncs. Table writes queued before the call survive any crash that the blocks survive. */
-  async append(core: Hypercore, blocks: Uint8Array[], keyPair: KeyPair): Promise<void> {
-    await this.#durably(() => core.append(blocks, { keyPair }));
+  async append(core: Hypercore, blocks: Uint8Array[], keyPair: KeyPair): Promise<Appended> {
+    const appended = await this.#durably(() => appendBlocks(core, blocks, keyPair));
     this.#blocks.inc(blocks.length);
+    return appended;
   }
 
   /** Clears a core's first blocks and keeps its tree, or without `length` deletes it. Earlier table writes survive if this does. */
@@ -145,15 +147,16 @@ export class Store implements Disk {
     await this.#durably(() => Promise.all([rocks.flush(), db.flush()]));
   }
 
-  async #durably(write: () => unknown): Promise<void> {
+  async #durably<T>(write: () => T): Promise<Awaited<T>> {
     this.tables.assertOpen();
     try {
       await this.tables.written();
       this.#health.assertIntact();
-      await write();
+      const written = await write();
       await this.#wal.sync();
       // After one failed sync the kernel may have dropped pages, and a later success proves nothing.
       this.#health.assertIntact();
+      return written;
     } catch (error) {
       this.tables.assertOpen();
       throw this.#health.fail(error);

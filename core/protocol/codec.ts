@@ -3,8 +3,9 @@
 // and broken UTF-8, and rounds what it cannot represent.
 import b4a from 'b4a';
 import c, { type Encoder, type State } from 'compact-encoding';
-import { compareBytes, sameBytes, toUtf8 } from './bytes.ts';
+import { compareBytes, sameBytes, toHex, toUtf8 } from './bytes.ts';
 import { ProtocolError } from './protocol-error.ts';
+import { Recent } from './recent.ts';
 
 export type Codec<T> = Encoder<T>;
 export type Infer<C> = C extends Codec<infer T> ? T : never;
@@ -191,6 +192,49 @@ export function union<V extends Record<string, Fields>>(what: string, variants: 
     preencode: (state: State, value: Variant<V>): void => bodyOf(value.type).preencode(state, value),
     encode: (state: State, value: Variant<V>): void => bodyOf(value.type).encode(state, value),
     decode: (state: State): Variant<V> => bodyOf(type.decode({ ...state })).decode(state) as Variant<V>,
+  };
+}
+
+const REMEMBERED_VALUES = 512;
+const MAX_REMEMBERED_BYTES = 4096;
+/** Enough to hold a run's id. */
+const NAMING_BYTES = 40;
+
+/**
+ * For a record that travels unchanged with every message about a run. It is encoded once, and the same bytes give the
+ * same object again. So its values must never be changed, and should differ within their first bytes.
+ */
+export function remembered<T extends object>(codec: Codec<T>): Codec<T> {
+  const encodings = new WeakMap<T, Uint8Array>();
+  const recent = new Recent<{ value: T; encoded: Uint8Array }>(REMEMBERED_VALUES);
+  const encodingOf = (value: T): Uint8Array => {
+    let encoded = encodings.get(value);
+    if (!encoded) encodings.set(value, (encoded = encode(codec, value)));
+    return encoded;
+  };
+  return {
+    preencode: (state: State, value: T): void => void (state.end += encodingOf(value).length),
+    encode: (state: State, value: T): void => c.raw.encode(state, encodingOf(value)),
+    decode(state: State): T {
+      const ahead = (count: number): Uint8Array =>
+        (state.buffer as Uint8Array).subarray(start, Math.min(start + count, state.end));
+      const { start } = state;
+      const name = toHex(ahead(NAMING_BYTES));
+      const known = recent.get(name);
+      if (known && sameBytes(ahead(known.encoded.length), known.encoded)) {
+        state.start += known.encoded.length;
+        return known.value;
+      }
+      const read = codec.decode(state);
+      const encoded = encodingOf(read);
+      if (encoded.length > MAX_REMEMBERED_BYTES || !sameBytes(ahead(state.start - start), encoded))
+        return read;
+      // From its own bytes, or it would keep the whole message alive.
+      const value = c.decode(codec, encoded);
+      encodings.set(value, encoded);
+      recent.set(name, { value, encoded });
+      return value;
+    },
   };
 }
 

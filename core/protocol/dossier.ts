@@ -12,7 +12,18 @@ import {
   finalCheckpoint,
   type FinalCheckpoint,
 } from './checkpoint/certificate.ts';
-import { bool, bytes, type Infer, optional, set, sorted, struct, uint, versioned } from './codec.ts';
+import {
+  bool,
+  bytes,
+  type Infer,
+  optional,
+  remembered,
+  set,
+  sorted,
+  struct,
+  uint,
+  versioned,
+} from './codec.ts';
 import {
   epochId,
   type EpochId,
@@ -42,7 +53,7 @@ const wrappedKeys = struct({
 });
 export const KEYRING = statement('keyring', wrappedKeys);
 /** The keys of every epoch so far, sealed for their holders and signed by that epoch's executor. */
-const keyring = struct({ keys: wrappedKeys, signer: publicKey, signature });
+const keyring = remembered(struct({ keys: wrappedKeys, signer: publicKey, signature }));
 export type Keyring = Infer<typeof keyring>;
 
 /** Signed by the executor: this core, by its signer, is a stream of the epoch. */

@@ -5,6 +5,7 @@ import {
   type Infer,
   oneOf,
   optional,
+  remembered,
   set,
   struct,
   text,
@@ -98,7 +99,7 @@ const header = versioned(
 );
 export type Header = Infer<typeof header>;
 
-export const signedHeader = struct({ header, signature });
+export const signedHeader = remembered(struct({ header, signature }));
 export type SignedHeader = Infer<typeof signedHeader>;
 
 /** Signed by the executor that deployed the bundle with this infohash. */

@@ -2,6 +2,7 @@ import crypto from 'hypercore-crypto';
 import { toHex } from './bytes.ts';
 import { type Codec, encode, fixed, type Infer, set, struct } from './codec.ts';
 import { digest, type Domain } from './hash.ts';
+import { Recent } from './recent.ts';
 
 export interface KeyPair {
   publicKey: Uint8Array;
@@ -22,10 +23,10 @@ export function keyPairFromSeed(seed: Uint8Array): KeyPair {
   return crypto.keyPair(seed);
 }
 
-/** Ed25519 over the message's digest in `domain`. */
 const REMEMBERED_SIGNATURES = 4096;
-let [verified, verifiedBefore] = [new Set<string>(), new Set<string>()];
+const verified = new Recent<true>(REMEMBERED_SIGNATURES);
 
+/** Ed25519 over the message's digest in `domain`. */
 export function sign(domain: Domain, message: Uint8Array, keyPair: KeyPair): Uint8Array {
   return crypto.sign(digest(domain, message), keyPair.secretKey);
 }
@@ -37,10 +38,9 @@ export function isSigned(domain: Domain, message: Uint8Array, by: Endorsement): 
 /** A takeover shows the same certificate for each of its runs, and the same head from each witness. */
 export function verifies(message: Uint8Array, { signer, signature: signed }: Endorsement): boolean {
   const name = `${toHex(signer)} ${toHex(signed)} ${toHex(message)}`;
-  if (verified.has(name) || verifiedBefore.has(name)) return true;
+  if (verified.get(name)) return true;
   if (!crypto.verify(message, signed, signer)) return false;
-  if (verified.size === REMEMBERED_SIGNATURES) [verifiedBefore, verified] = [verified, new Set()];
-  verified.add(name);
+  verified.set(name, true);
   return true;
 }
 

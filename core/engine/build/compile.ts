@@ -74,7 +74,12 @@ export async function compile(app: string): Promise<Built> {
       ...FOR_NODE,
       plugins: compiler('step', {}),
     }),
-    bundlePart(app, found, ENGINE_ENTRY, { ...FOR_NODE, plugins: [flatStepCost(found.sdkVersion)] }),
+    // Keeping names costs each closure a call, and the runtime makes many for each step.
+    bundlePart(app, found, ENGINE_ENTRY, {
+      ...FOR_NODE,
+      keepNames: false,
+      plugins: [flatStepCost(found.sdkVersion)],
+    }),
   ]);
 
   const workflows = Object.values(manifest.workflows ?? {}).flatMap((file) => Object.values(file));

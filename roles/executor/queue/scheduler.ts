@@ -274,6 +274,7 @@ export class Scheduler extends EventEmitter<{ parked: [dueAtMs: number]; room: [
     if (delayMs === undefined) mailbox.forget(message);
     else this.#schedule(mailbox, Object.assign(message, { dueAtMs: Date.now() + delayMs }));
     mailbox.running.delete(message);
+    mailbox.run.journal.flush();
     this.#review(mailbox);
     this.#pumpSoon();
   }

@@ -45,6 +45,9 @@ const PIPELINED = new Set<EventType>([
   'wait_created',
   'wait_completed',
 ]);
+/** After these the same delivery makes the orchestrator's next call at once, or ends. */
+const BEFORE_A_CALL = new Set<EventType>(['run_started', 'step_completed']);
+
 /** These give the orchestrator something new to act on. */
 const INPUTS = new Set<EventType>(['step_completed', 'step_failed', 'wait_completed', 'hook_received']);
 const NOT_IN_BATCHES = new Set<EventType>([
@@ -133,6 +136,8 @@ export class Recorder {
       }
 
       if (!(writer.isOwnDelivery && PIPELINED.has(event.eventType))) await this.#settle(run, appended);
+      // With another step at work, the next commit may be long in coming.
+      else if (BEFORE_A_CALL.has(event.eventType) && run.view.owners.size === 0) run.journal.expectMore();
       return result;
     });
   }

@@ -1,5 +1,11 @@
 import { expect, it, onTestFinished, vi } from 'vitest';
-import { BLOCK_DEADLINE_MS, decryptBlock, readBlocks, readHead } from '../../../core/journal/blocks.ts';
+import {
+  appendBlocks,
+  BLOCK_DEADLINE_MS,
+  decryptBlock,
+  readBlocks,
+  readHead,
+} from '../../../core/journal/blocks.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
 import { verifyHead } from '../../../core/protocol/head.ts';
 import { hasSettled } from '../node/gate.ts';
@@ -26,6 +32,14 @@ it('decrypts raw blocks as Hypercore does', async () => {
   expect(openedWith(filled(0))[2]).not.toBe(toHex(blocks[2]!));
   expect(openedWith(KEY)).toEqual(blocks.map(toHex));
   expect(decryptBlock(core.key, KEY, 0, filled(0, 3))).toHaveLength(0);
+});
+
+it('learns from an append the very blocks and head that are stored', async () => {
+  const core = await encryptedCore();
+  await appendBlocks(core, [filled(1)], EXECUTOR);
+  const { raw, head } = await appendBlocks(core, [filled(2), filled(3, 300)], EXECUTOR);
+  expect(raw.map(toHex)).toEqual((await Array.fromAsync(readBlocks(core, 1, 3, true))).map(toHex));
+  expect(head).toEqual(await readHead(core));
 });
 
 it('reads a head that verifies while the core grows', async () => {

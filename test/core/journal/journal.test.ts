@@ -1,4 +1,4 @@
-import { expect, it, vi } from 'vitest';
+import { expect, it, onTestFinished, vi } from 'vitest';
 import { toHex } from '../../../core/protocol/bytes.ts';
 import { hasSettled } from '../node/gate.ts';
 import { coded } from '../protocol/coded.ts';
@@ -17,6 +17,20 @@ it('writes an entry that nobody waits for', async () => {
   const { journal } = await (await openSite()).create('a');
   journal.append(op.begin());
   await expect.poll(() => journal.writer.core.length).toBe(2);
+});
+
+it('holds an entry back for longer when more are expected, but not for ever', async () => {
+  const { journal } = await (await openSite()).create('a');
+  const waits = vi.spyOn(journal, 'durable');
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+  onTestFinished(() => void vi.useRealTimers());
+  journal.append(op.begin());
+  journal.expectMore();
+  vi.advanceTimersByTime(999);
+  expect(waits).not.toHaveBeenCalled();
+  vi.advanceTimersByTime(1);
+  await waits.mock.results[0]!.value;
+  expect(journal.writer.core.length).toBe(2);
 });
 
 it('tells nobody that an entry is durable before its sync returns', async () => {

@@ -69,3 +69,20 @@ it('refuses another format by name', () => {
     coded('FORMAT_UNSUPPORTED', 'This note has format 7, and this release reads format 1.'),
   );
 });
+
+it('gives the same object for the same bytes of a remembered record, and for no others', () => {
+  const record = c.struct({ name: c.text(64), count: c.uint });
+  const codec = c.remembered(record);
+  const name = 'n'.repeat(50);
+  const [one, two] = [1, 2].map((count) => c.encode(record, { name, count })) as [Uint8Array, Uint8Array];
+  const first = c.decode(codec, one);
+  expect(c.decode(codec, Uint8Array.from(one))).toBe(first);
+  expect(c.decode(c.list(codec, 2), Uint8Array.of(2, ...two, ...one))).toEqual([{ name, count: 2 }, first]);
+  expect(toHex(c.encode(codec, first))).toBe(toHex(one));
+  for (const wrong of [
+    one.subarray(0, -1),
+    Uint8Array.of(...one, 0),
+    Uint8Array.of(...one.subarray(0, -1), 0xfd, 1, 0),
+  ])
+    expect(() => c.decode(codec, wrong)).toThrow(coded('ENCODING_INVALID'));
+});

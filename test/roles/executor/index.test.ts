@@ -96,7 +96,7 @@ describe('until its entries are on disk', () => {
 
 test("a step's end and the next one's start share a block", async () => {
   const rig = await startApp();
-  // An entry that nobody waits for is written after a few milliseconds, which a busy machine would take.
+  // An entry that nobody waits for is written after a second, which a busy machine could take.
   vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
   onTestFinished(() => void vi.useRealTimers());
   const run = await launch(rig, 'chain', 20);
