@@ -4,7 +4,7 @@ import { isSameTenure } from '../../core/coordination/holder.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { bool } from '../../core/protocol/codec.ts';
 import { MOTION } from '../../core/protocol/motion.ts';
-import { endorse, memberOf } from '../core/protocol/circle.ts';
+import { endorse } from '../core/protocol/circle.ts';
 import { fork } from './equivocation.ts';
 import type { Machine } from './machine.ts';
 import { call, type Plan, planRun, type Run } from './run.ts';

@@ -16,6 +16,7 @@ it('verifies by itself, and carries the structure key alone', async () => {
     workflow: 'order',
     circle: '06'.repeat(32),
     authorityBroken: false,
+    wasMirrored: false,
     status: 'completed',
     signer: toHex(site.keyPair.publicKey),
     transcriptHash: toHex(journal.transcript.hash()),

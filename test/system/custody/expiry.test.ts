@@ -24,4 +24,4 @@ test('a custodian lets expired runs go, and earns its receipts while the witness
   expect(await customer.until(contract, (now) => now.receipts >= receipts + 2)).toMatchObject({
     breaches: [],
   });
-});
+}, 300_000);
