@@ -10,7 +10,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { table } from '../cli/output.ts';
 import { layoutOf } from '../core/blobs/infohash.ts';
 import { toHex } from '../core/protocol/bytes.ts';
-import { peakMegabytes } from './memory.ts';
+import { peakMegabytes } from './usage.ts';
 import { median, type Report } from './report.ts';
 
 const MEGABYTES = 1000;

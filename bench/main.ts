@@ -1,9 +1,7 @@
-// npm run bench [-- SUITE…] [--json]
+// npm run bench [-- SUITE…] [--json] [--only CONTENDER,…] [--size RUNS_OR_SECONDS]
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
-import { table } from '../cli/output.ts';
 import { blobs } from './blobs.ts';
-import { type Contenders, withContenders } from './contenders.ts';
 import { crossover } from './crossover.ts';
 import { custody } from './custody/custody.ts';
 import { failover } from './failover.ts';
@@ -14,72 +12,23 @@ import { retention } from './history/retention.ts';
 import { indexer } from './indexer/indexer.ts';
 import { approval } from './parties/approval.ts';
 import { replacement } from './parties/replacement.ts';
-import { median, type Report } from './report.ts';
+import { dormant } from './scale/dormant.ts';
+import { growth } from './scale/growth.ts';
+import { soak } from './scale/soak.ts';
 import { wake } from './wake/wake.ts';
-import type { Workload } from './workload.ts';
+import { worlds } from './worlds/worlds.ts';
 
-const WARM_UPS = 2;
-const ROUNDS = 7;
-const CHAIN: Workload = { runs: 1, steps: 100 };
-const BURST: Workload = { runs: 200, steps: 3 };
-
-type Medians = Record<keyof Contenders, number>;
-
-/** The Worlds take turns, so that a noisy moment falls on both. */
-async function race({ freehold, local }: Contenders, workload: Workload): Promise<Medians> {
-  const rounds: Medians[] = [];
-  for (let round = 0; round < WARM_UPS + ROUNDS; round++) {
-    rounds.push({ freehold: (await freehold(workload)).ms, local: (await local(workload)).ms });
-  }
-  const medianOf = (name: keyof Medians): number =>
-    Math.round(median(rounds.slice(WARM_UPS).map((round) => round[name])));
-  return { freehold: medianOf('freehold'), local: medianOf('local') };
-}
-
-async function worlds(contenders: Contenders): Promise<Report> {
-  const figures = { chain: await race(contenders, CHAIN), burst: await race(contenders, BURST) };
-  const row = (name: string, { freehold, local }: Medians): string[] => [
-    name,
-    `${freehold} ms`,
-    `${local} ms`,
-    (freehold / local).toFixed(2),
-  ];
-  const lines = table([
-    [`Median of ${ROUNDS}`, 'Freehold', 'Local World', 'Ratio'],
-    row('Chain: 1 run of 100 steps', figures.chain),
-    row('Burst: 200 runs of 3 steps', figures.burst),
-  ]);
-  return { figures, lines };
-}
-
-async function flatness({ freehold }: Contenders): Promise<Report> {
-  await freehold({ runs: 1, steps: 1000 });
-  const short = await freehold({ runs: 1, steps: 1000 });
-  const long = await freehold({ runs: 1, steps: 10_000, markEvery: 1000 });
-  const [beforeLast = NaN, last = NaN] = long.marks.slice(-2);
-  const msPerStep = {
-    run1000: short.ms / 1000,
-    run10000: long.ms / 10_000,
-    lastThousand: (last - beforeLast) / 1000,
-  };
-  const row = (name: string, ms: number): string[] => [
-    name,
-    `${ms.toFixed(2)} ms`,
-    (ms / msPerStep.run1000).toFixed(2),
-  ];
-  const lines = table([
-    ['Freehold', 'Per step', 'Ratio'],
-    row('A run of 1,000 steps', msPerStep.run1000),
-    row('A run of 10,000 steps', msPerStep.run10000),
-    row('The last 1,000 of those', msPerStep.lastThousand),
-  ]);
-  return { figures: { msPerStep }, lines };
-}
-
+const { values, positionals } = parseArgs({
+  options: { json: { type: 'boolean' }, only: { type: 'string' }, size: { type: 'string' } },
+  allowPositionals: true,
+});
+const size = values.size === undefined ? undefined : Number(values.size);
 const SUITES = new Map(
   Object.entries({
-    worlds: () => withContenders(worlds),
-    flatness: () => withContenders(flatness),
+    worlds: () => worlds(values.only?.split(',')),
+    growth,
+    dormant: () => dormant(size),
+    soak: () => soak(size),
     failover,
     gateway,
     blobs,
@@ -94,7 +43,6 @@ const SUITES = new Map(
     retention,
   }),
 );
-const { values, positionals } = parseArgs({ options: { json: { type: 'boolean' } }, allowPositionals: true });
 const figures = {};
 if (!values.json)
   console.log(`Node ${process.versions.node} on ${availableParallelism()} cores of ${cpus()[0]?.model}`);

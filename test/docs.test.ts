@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { charts } from '../bench/charts.ts';
 import { createProgram } from '../cli/program.ts';
 import { didOf } from '../core/keys/did.ts';
 import { loadConfig, settingsOf } from '../core/node/config.ts';
@@ -12,6 +13,12 @@ import { RealCircle } from './support/circle.ts';
 import { blocksOf, codeIn, namesUnder, PAGES, read, rowsUnder } from './support/manual.ts';
 import { ROOT, scratch } from './support/scratch.ts';
 import { serve } from './support/served.ts';
+
+test('every chart shows its table as it stands', () => {
+  const drawn = charts();
+  expect(drawn).toHaveLength(readdirSync(join(ROOT, 'docs/charts')).length);
+  for (const [path, svg] of drawn) expect(read(`docs/${path}`), 'npm run charts').toBe(svg);
+});
 
 test('every error code is explained', () => {
   expect(namesUnder('Code', 'docs/errors.md')).toEqual(Object.keys(ERRORS).sort());

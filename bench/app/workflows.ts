@@ -1,23 +1,7 @@
 import { approval } from 'freehold';
-import { createHook } from 'workflow';
+import { createHook, getWritable, sleep } from 'workflow';
 import { getRun, start } from 'workflow/api';
-
-async function next(count: number): Promise<number> {
-  'use step';
-  return count + 1;
-}
-
-/** `marks` has the journal's time after every `markEvery` steps. */
-export async function chain(steps: number, markEvery: number): Promise<{ count: number; marks: number[] }> {
-  'use workflow';
-  let count = 0;
-  const marks = [];
-  while (count < steps) {
-    count = await next(count);
-    if (count % markEvery === 0) marks.push(Date.now());
-  }
-  return { count, marks };
-}
+import { chain } from './chain.ts';
 
 async function knock(url: string): Promise<boolean> {
   'use step';
@@ -33,6 +17,25 @@ export async function knocking(url: string): Promise<void> {
 export async function waiting(): Promise<void> {
   'use workflow';
   await createHook();
+}
+
+export async function sleeping(): Promise<void> {
+  'use workflow';
+  await sleep('30d');
+}
+
+async function write(chunks: number): Promise<{ count: number }> {
+  'use step';
+  const writer = getWritable<string>().getWriter();
+  let count = 0;
+  for (; count < chunks; count++) await writer.write('A line of ordinary length. '.repeat(4));
+  await writer.close();
+  return { count };
+}
+
+export async function streaming(chunks: number): Promise<{ count: number }> {
+  'use workflow';
+  return write(chunks);
 }
 
 export async function approved(url: string, grantedTo: string[]): Promise<void> {

@@ -2,7 +2,6 @@
 import { fork } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Process } from '../../cli/commands/serve.ts';
 import { table } from '../../cli/output.ts';
@@ -11,6 +10,7 @@ import { startBootstrap } from '../../core/node/swarm/index.ts';
 import type { Contract } from '../../core/protocol/custody/contract.ts';
 import { type Place, withScratch } from '../place.ts';
 import { median, type Report } from '../report.ts';
+import { residentMegabytes } from '../usage.ts';
 import { type Filled, type Load, withCircle } from './circle.ts';
 import type { Order } from './stock-process.ts';
 
@@ -66,10 +66,7 @@ async function ingest(place: Place, bootstrap: HostPort): Promise<Report> {
   };
 }
 
-async function residentMb({ pid }: Process): Promise<number> {
-  const status = await readFile(`/proc/${pid}/status`, 'utf8');
-  return Math.round(Number(/VmRSS:\s+(\d+)/.exec(status)?.[1]) / 1024);
-}
+const residentMb = ({ pid }: Process): number => Math.round(residentMegabytes(pid));
 
 /** The contracts take turns, so that a noisy moment falls on all. */
 async function auditMs(circle: Filled, contracts: Contract[]): Promise<number[]> {
@@ -87,12 +84,12 @@ async function atRest(circle: Filled): Promise<Report> {
   async function atLeisure(): Promise<{ ms: number; mb: number }> {
     custodian = await circle.restart(custodian);
     const [ms = NaN] = await auditMs(circle, [whole]);
-    return { ms, mb: await residentMb(custodian) };
+    return { ms, mb: residentMb(custodian) };
   }
   const few = await atLeisure();
   await circle.fill({ ...DORMANT, cores: DORMANT.cores - 100 });
   await circle.caughtUp(whole);
-  const afterTakingMb = await residentMb(custodian);
+  const afterTakingMb = residentMb(custodian);
   const many = await atLeisure();
 
   const lengths = [1000, 10_000, 100_000];

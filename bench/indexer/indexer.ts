@@ -8,7 +8,7 @@ import type { RunPage } from '../../core/engine/inquiry/run-filter.ts';
 import { readApiToken } from '../../core/node/data-directory.ts';
 import type { About } from '../../roles/indexer/api/schemas.ts';
 import type { Overview } from '../../roles/indexer/catalog/overview.ts';
-import { peakMegabytes } from '../memory.ts';
+import { peakMegabytes } from '../usage.ts';
 import { type Place, withScratch } from '../place.ts';
 import { median, type Report } from '../report.ts';
 import { CUSTOMERS, FIRST_RUN_MS, seed, SPACING_MS } from './seed.ts';

@@ -19,7 +19,7 @@ import { type Node, openNode } from '../../core/node/node.ts';
 import { startBootstrap } from '../../core/node/swarm/index.ts';
 import { journalHeadIn } from '../../core/protocol/dossier.ts';
 import { WrittenRun } from '../indexer/written-run.ts';
-import { peakMegabytes } from '../memory.ts';
+import { peakMegabytes } from '../usage.ts';
 import { type Place, withScratch } from '../place.ts';
 import type { Report } from '../report.ts';
 

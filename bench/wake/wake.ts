@@ -8,7 +8,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { Process } from '../../cli/commands/serve.ts';
 import { table } from '../../cli/output.ts';
 import { DAY_MS } from '../../core/protocol/timer.ts';
-import { peakMegabytes } from '../memory.ts';
+import { peakMegabytes } from '../usage.ts';
 import { median, type Report } from '../report.ts';
 import type { Order, Rung } from './customers-process.ts';
 
