@@ -2,7 +2,8 @@ import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { existsSync, mkdirSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { delimiter, dirname, join } from 'node:path';
-import { afterAll, onTestFinished, vi } from 'vitest';
+import { setTimeout as delay } from 'node:timers/promises';
+import { afterAll, onTestFinished } from 'vitest';
 import { ROOT } from './scratch.ts';
 
 export const MAIN = join(ROOT, 'dist/cli/main.js');
@@ -23,8 +24,15 @@ export interface LaunchOptions {
 }
 
 /** Waits until `condition` returns something truthy, and returns that. */
-export const until = <T>(condition: () => T | Promise<T>, interval = 10) =>
-  vi.waitUntil(condition, { timeout: 90_000, interval });
+export async function until<T>(condition: () => T | Promise<T>, interval = 10, patienceMs = 90_000) {
+  // Made here, where the stack names the caller.
+  const late = new Error(`A condition did not come about within ${patienceMs} ms.`);
+  for (const deadline = performance.now() + patienceMs; performance.now() < deadline; await delay(interval)) {
+    const value = await condition();
+    if (value) return value;
+  }
+  throw late;
+}
 
 /** A real process, and all that it has printed. */
 export class Launched {
