@@ -110,7 +110,10 @@ tests:
         exp_samples: [{ labels: '{instance="bad"}', value: 1 }]
   - interval: 1m
     input_series:
-      - { series: 'freehold_gateway_decisions_total{reason="OUTCOME_UNKNOWN",instance="bad"}', values: _x45 1x14 }
+      - {
+          series: 'freehold_gateway_decisions_total{reason="OUTCOME_UNKNOWN",instance="bad"}',
+          values: _x45 1x14,
+        }
       - { series: 'freehold_gateway_decisions_total{reason="OUTCOME_UNKNOWN",instance="good"}', values: 1x60 }
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertname="FreeholdGatewayOutcomeUnknown", alertstate="firing"})
