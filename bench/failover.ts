@@ -14,6 +14,7 @@ import type { HandoffReport } from '../roles/executor/api/circle-routes.ts';
 import type { RunResult } from '../roles/executor/api/reports.ts';
 import { type Place, withScratch } from './place.ts';
 import { median, type Report } from './report.ts';
+import { runsAt } from './runs.ts';
 
 const ROUNDS = { one: 5, many: 1, handoff: 9 };
 const MANY = 1000;
@@ -38,8 +39,7 @@ const finish = (response: ServerResponse): unknown => response.writeHead(204).en
 async function startRuns({ url, executors: [leader] }: Bench, count: number): Promise<string[]> {
   const runIds: string[] = [];
   await atMost(32, [...Array(count).keys()], async (run) => {
-    const body = { workflow: 'knocking', args: [`${url}?run=${run}`] };
-    runIds.push((await clientOf(leader).call<{ runId: string }>('/v1/runs', { body })).runId);
+    runIds.push(await runsAt(clientOf(leader)).start('knocking', `${url}?run=${run}`));
   });
   return runIds;
 }

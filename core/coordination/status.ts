@@ -109,9 +109,7 @@ export function reportStatus(circle: Circle, registry: Registry): void {
       },
     });
   byRole('freehold_circle_members', 'Members in the roster, by role.', () => true);
-  byRole(
-    'freehold_circle_members_connected',
-    'Members that this one is, or is connected to.',
-    (peer) => peer === circle.self || circle.isConnected(peer),
+  byRole('freehold_circle_members_connected', 'Members that this one is, or is connected to.', (peer) =>
+    circle.isConnected(peer),
   );
 }
