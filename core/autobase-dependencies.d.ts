@@ -57,6 +57,16 @@ declare module 'autobase' {
     fastForwardEnabled: boolean;
     fastForwardFailedAt: number;
     _queueStaticFastForward(systemKey: Uint8Array): void;
+    // Not public either. With these it takes up, once after it has opened, what it had applied before.
+    _catchupApplyState(): Promise<boolean>;
+    _caughtup: boolean;
+    readonly linearizer: object;
+    readonly _applyState: {
+      /** Has `catchup` undo all that is not indexed. */
+      indexersUpdated: boolean;
+      shouldMigrate(): Promise<boolean>;
+      catchup(linearizer: object): Promise<boolean>;
+    };
     ready(): Promise<void>;
     update(): Promise<void>;
     /** Null appends an acknowledgment, whether or not Autobase sees a need for one. */

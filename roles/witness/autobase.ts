@@ -1,5 +1,5 @@
 // The circle's ledger on an Autobase, whose view is a plain log of the blocks that witnesses append.
-import Autobase from 'autobase';
+import type Autobase from 'autobase';
 import type { Circle } from '../../core/coordination/circle.ts';
 import { pause } from '../../core/node/clock.ts';
 import { FreeholdError, messageOf } from '../../core/node/errors.ts';
@@ -14,6 +14,7 @@ import type { Ledger } from './finals.ts';
 import { Acks } from './ledger/acks.ts';
 import { applyBlock, indexersBlock, signersOf, writersToChange } from './ledger/indexers.ts';
 import { Replication } from './ledger/replication.ts';
+import { RestartableAutobase } from './ledger/restartable.ts';
 import { type LedgerStorage, openStorage } from './ledger/storage.ts';
 
 /** Autobase applies these again whenever their order changes, so a witness without a quorum stops here. */
@@ -42,7 +43,7 @@ export async function openLedger(node: Node, parts: LedgerParts): Promise<Ledger
     );
 
   const storage = await openStorage(node, circle.disk);
-  const base = new Autobase(storage.corestore, key, {
+  const base = new RestartableAutobase(storage.corestore, key, {
     keyPair: writer,
     fastForward: false,
     ackInterval: 0,

@@ -12,7 +12,7 @@ export interface Campaign {
   faults: number;
   kinds: Kind[];
   bundle: Uint8Array;
-  /** The folder for each machine's log. */
+  /** The folder for each machine's log and disk. */
   logs: string;
   onRound(round: Round): void;
 }

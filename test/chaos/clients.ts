@@ -8,7 +8,7 @@ import type { Chance } from '../sim/chance.ts';
 import type { Estate } from './estate.ts';
 import type { Payment } from './history.ts';
 
-const EVERY_MS = 500;
+const EVERY_MS = 1000;
 const MAX_OPEN = 16;
 const POLL_MS = 700;
 /** Beyond this a payload is a blob. */

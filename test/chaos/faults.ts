@@ -9,6 +9,8 @@ type Fault = (host: Host, given: { estate: Estate; others: Host[]; flip: boolean
 
 const MAX_AT_ONCE = 3;
 const TRAP_MS = 1500;
+/** A wipe takes longer to mend than several of the others together. */
+const OTHERS_PER_WIPE = 3;
 
 export const FAULTS = {
   async kill(host) {
@@ -68,8 +70,9 @@ export function planRound({ hosts }: Estate, chance: Chance, kinds: Kind[], atMo
   const blows: Blow[] = [];
   for (let left = Math.min(chance.between(1, MAX_AT_ONCE), atMost); left > 0; left--) {
     const host = chance.pick(targets.filter((each) => !blows.some((blow) => blow.host === each)));
+    const mayWipe = !blows.some((blow) => blow.kind === 'wipe');
     const kind = chance.pick(
-      kinds.filter((each) => each !== 'wipe' || !blows.some((blow) => blow.kind === each)),
+      kinds.flatMap((each) => Array<Kind>(each === 'wipe' ? Number(mayWipe) : OTHERS_PER_WIPE).fill(each)),
     );
     const others = chance.some(hosts.filter((each) => each !== host));
     if (kind) blows.push({ kind, host, others, afterMs: chance.between(0, 1500), flip: chance.happens(0.5) });

@@ -25,7 +25,7 @@ export class Host {
   constructor(site: Site, name: string, env: Env, logs: string) {
     this.role = name.replace(/-\d+$/, '');
     this.machine = site.machine(name);
-    this.volume = new Volume(site.shell.path(name));
+    this.volume = new Volume(site.shell.path(name), join(logs, `${name}.ext4`));
     this.url = `http://${this.machine.address}:${PORT}`;
     this.data = join(this.volume.path, 'data');
     this.#env = { ...env, FREEHOLD_DATA: this.data };

@@ -61,6 +61,10 @@ const onRound = ({ faults: struck, recoveryMs }: Round) =>
   console.log(
     `${new Date().toISOString()}  ${struck.join(', ')}: ${recoveryMs === undefined ? 'no recovery' : `${recoveryMs} ms`}`,
   );
+// Most of a restart would be spent compiling the same modules again.
+const compiled = mkdtempSync(join(tmpdir(), 'freehold-compiled-'));
+process.env.NODE_COMPILE_CACHE ??= compiled;
+process.on('exit', () => rmSync(compiled, { recursive: true, force: true }));
 const bundle = (await buildApp(join(import.meta.dirname, '../fixtures/payments'))).packed;
 for (let [seed, left] = [firstSeed, faults]; left > 0; seed++, left -= FAULTS_PER_CIRCLE) {
   const logs = mkdtempSync(join(tmpdir(), 'freehold-chaos-'));
@@ -76,7 +80,9 @@ for (let [seed, left] = [firstSeed, faults]; left > 0; seed++, left -= FAULTS_PE
   console.log(`Seed ${seed}: ${summary(history)}.`);
   if (breaches.length > 0) {
     writeFileSync(join(logs, 'history.json'), JSON.stringify(history));
-    console.error([...breaches, `Seed ${seed} failed. Its history and logs are in ${logs}.`].join('\n'));
+    console.error(
+      [...breaches, `Seed ${seed} failed. Its history, logs and disks are in ${logs}.`].join('\n'),
+    );
     process.exit(1);
   }
   rmSync(logs, { recursive: true });

@@ -21,9 +21,9 @@ export class Volume {
   readonly path: string;
   readonly #image: string;
 
-  constructor(path: string) {
+  constructor(path: string, image: string) {
     this.path = path;
-    this.#image = `${path}.ext4`;
+    this.#image = image;
   }
 
   async format() {

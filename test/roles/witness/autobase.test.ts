@@ -1,49 +1,21 @@
 import { once } from 'node:events';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
-import Autobase from 'autobase';
 import { afterEach, expect, it, vi } from 'vitest';
 import { WalSync } from '../../../core/journal/wal-sync.ts';
 import { systemClock } from '../../../core/node/clock.ts';
 import { toHex, toUtf8 } from '../../../core/protocol/bytes.ts';
 import { coreKeyOf } from '../../../core/protocol/head.ts';
 import { MAX_BLOCK_BYTES, MAX_PENDING_BLOCKS, openLedger } from '../../../roles/witness/autobase.ts';
-import type { Ledger } from '../../../roles/witness/finals.ts';
 import { indexersBlock, signersOf } from '../../../roles/witness/ledger/indexers.ts';
 import { PURPOSE } from '../../../roles/witness/ledger/replication.ts';
 import { dropsOf, meshed, testBootstrap } from '../../core/node/swarm/members.ts';
 import { testNode } from '../../core/node/test-node.ts';
 import { scratch } from '../../support/scratch.ts';
-import { chainOf, finalBlocks, keysOf, openMember, type Plan, planFor } from './ledgers.ts';
+import { becomesFinal, circleOf, witness } from './ledger-circle.ts';
+import { chainOf, finalBlocks, keysOf, openMember, planFor } from './ledgers.ts';
 
 afterEach(() => void vi.restoreAllMocks());
-
-async function witness(plan: Plan, index: number, path = scratch()) {
-  const node = await testNode(path);
-  const parts = await openMember(node, plan, index, index);
-  const updates = vi.spyOn(Autobase.prototype, 'update').mockClear();
-  const ledger = await openLedger(node, parts);
-  const base = updates.mock.contexts[0] as Autobase;
-  return { ...parts, node, ledger, base, path, reopen: () => witness(plan, index, path) };
-}
-
-/** Grows a circle one witness at a time. */
-async function circleOf(count: number) {
-  const plan = planFor((await testBootstrap()).address);
-  const witnesses = [];
-  for (let index = 1; index <= count; index++) {
-    const added = await witness(plan, index);
-    expect(added.ledger.isIndexer).toBe(index === 1);
-    await expect.poll(() => added.ledger.isIndexer).toBe(true);
-    expect(signersOf(added.base)).toHaveLength(index);
-    witnesses.push(added);
-  }
-  return { plan, witnesses };
-}
-
-async function becomesFinal(text: string, ...at: { ledger: Ledger }[]) {
-  for (const { ledger } of at) await expect.poll(() => finalBlocks(ledger)).toContain(toHex(toUtf8(text)));
-}
 
 /** The timers that are set and have neither fired nor been cancelled. */
 function watchTimers() {
