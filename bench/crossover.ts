@@ -6,6 +6,7 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { table } from '../cli/output.ts';
 import { startBootstrap } from '../core/node/swarm/index.ts';
+import { nextMessage } from './children.ts';
 import type { Setup, Trial } from './crossover-process.ts';
 import { median, type Report } from './report.ts';
 
@@ -14,7 +15,6 @@ const MB = 1024 * KB;
 const SIZES = [KB, 4 * KB, 16 * KB, 64 * KB, 256 * KB, MB, 4 * MB, 16 * MB, 64 * MB];
 /** Both ways, before anything is timed, so that the first sizes do not pay for the compiler. */
 const WARM_UP = { bytes: 64 * KB, rounds: 100 };
-const ANSWER_DEADLINE_MS = 180_000;
 
 interface Row {
   bytes: number;
@@ -24,18 +24,6 @@ interface Row {
 
 const roundsAt = (bytes: number): number => (bytes <= MB ? 51 : 5);
 const nameOf = (bytes: number): string => (bytes < MB ? `${bytes / KB} KiB` : `${bytes / MB} MiB`);
-
-function nextMessage(child: ChildProcess): Promise<unknown> {
-  return new Promise((resolve, reject) => {
-    const fail = (): void => reject(new Error('A member died or hung.'));
-    const deadline = setTimeout(fail, ANSWER_DEADLINE_MS).unref();
-    child.once('exit', fail).once('message', (message) => {
-      clearTimeout(deadline);
-      child.off('exit', fail);
-      resolve(message);
-    });
-  });
-}
 
 /** The two ways take turns, so that a noisy moment falls on both. */
 async function race(sender: ChildProcess, bytes: number, rounds: number): Promise<Row> {

@@ -2,17 +2,14 @@
 import { EventEmitter, once } from 'node:events';
 import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { Client } from '../cli/client.ts';
-import { Child } from '../cli/cluster/child.ts';
 import type { Process } from '../cli/commands/serve.ts';
 import { table } from '../cli/output.ts';
-import type { CircleStatus } from '../core/coordination/status.ts';
 import { atMost } from '../core/node/at-most.ts';
 import type { HandoffReport } from '../roles/executor/api/circle-routes.ts';
-import type { RunResult } from '../roles/executor/api/reports.ts';
-import { type Place, withScratch } from './place.ts';
+import { untilWhole } from './circle.ts';
+import { type Cluster, withCluster } from './cluster.ts';
 import { median, type Report } from './report.ts';
 import { runsAt } from './runs.ts';
 
@@ -20,7 +17,6 @@ const ROUNDS = { one: 5, many: 1, handoff: 9 };
 const MANY = 1000;
 /** Outlasts the cooldown, and lets a restarted executor load the bundle. */
 const SETTLE_MS = 4000;
-const STOP_MS = 15_000;
 
 type Knock = [run: number, pid: number, response: ServerResponse];
 
@@ -44,14 +40,8 @@ async function startRuns({ url, executors: [leader] }: Bench, count: number): Pr
   return runIds;
 }
 
-async function assertCompleted(at: Process, runIds: string[]): Promise<void> {
-  await atMost(32, runIds, async (runId) => {
-    const { status } = await clientOf(at).call<RunResult>(`/v1/runs/${runId}/result`, {
-      query: { wait_ms: 60_000 },
-    });
-    if (status !== 'completed') throw new Error(`${runId} is ${status}.`);
-  });
-}
+const completion = (at: Process, runIds: string[]): Promise<void> =>
+  atMost(32, runIds, runsAt(clientOf(at)).result);
 
 /** Resolves once each of `count` runs has knocked from that executor. */
 function knocksFrom({ knocks }: Bench, { pid }: Process, count: number, answers: boolean): Promise<void> {
@@ -77,7 +67,7 @@ async function timeKill(bench: Bench, count: number): Promise<number> {
   process.kill(leader.pid, 'SIGKILL');
   await resumed;
   const ms = performance.now() - killedAt;
-  await assertCompleted(standby, runIds);
+  await completion(standby, runIds);
   bench.executors = [standby, await bench.restart(leader)];
   return ms;
 }
@@ -101,45 +91,40 @@ async function timeHandoff(bench: Bench): Promise<number> {
   await delay(500);
   const { kept } = await clientOf(leader).call<HandoffReport>('/v1/handoff', { body: { runs } });
   if (kept[0]) throw new Error(kept[0].reason);
-  await assertCompleted(standby, runs);
+  await completion(standby, runs);
   bench.executors = [standby, leader];
   return gap;
 }
 
-async function withBench<T>(place: Place, use: (bench: Bench) => Promise<T>): Promise<T> {
+async function withBench<T>({ processes, launch }: Cluster, use: (bench: Bench) => Promise<T>): Promise<T> {
   const knocks: Bench['knocks'] = new EventEmitter();
   const server = createServer((request, response) => {
     const query = new URLSearchParams(request.url?.slice(1));
     knocks.emit('knock', Number(query.get('run')), Number(query.get('pid')), response);
   });
-  const children = [new Child(['dev', join(import.meta.dirname, 'app'), '--cluster'], place)];
 
   async function restart({ data }: Process): Promise<Process> {
-    const child = new Child(['executor', '--data', data], place);
-    children.push(child);
-    const [restarted] = (await child.ready) as [Process];
-    const isWhole = ({ members }: CircleStatus): boolean => members.every(({ ready }) => ready);
-    while (!isWhole(await clientOf(restarted).call('/v1/status'))) await delay(100);
+    const [restarted] = (await launch('executor', '--data', data).ready) as [Process];
+    await untilWhole(clientOf(restarted));
     await delay(SETTLE_MS);
     return restarted;
   }
   try {
     await once(server.listen({ host: '127.0.0.1', port: 0, backlog: MANY }), 'listening');
     const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}/`;
-    const executors = (await children[0]?.ready)?.slice(0, 2) as Bench['executors'];
+    const executors = processes.slice(0, 2) as Bench['executors'];
     await delay(SETTLE_MS);
     return await use({ url, knocks, executors, restart });
   } finally {
     server.close().closeAllConnections();
-    for (const child of children.reverse()) await child.stop(STOP_MS);
   }
 }
 
 export const failover = (): Promise<Report> =>
-  withScratch({ FREEHOLD_EXECUTOR_CONCURRENCY: String(MANY) }, measure);
+  withCluster({ FREEHOLD_EXECUTOR_CONCURRENCY: String(MANY) }, measure);
 
-function measure(place: Place): Promise<Report> {
-  return withBench(place, async (bench) => {
+function measure(cluster: Cluster): Promise<Report> {
+  return withBench(cluster, async (bench) => {
     const sample = async (
       rounds: number,
       time: () => Promise<number>,

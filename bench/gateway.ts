@@ -7,7 +7,6 @@ import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { type Dispatcher, Pool } from 'undici';
 import { Client } from '../cli/client.ts';
-import { Child } from '../cli/cluster/child.ts';
 import type { Process } from '../cli/commands/serve.ts';
 import { keysIn } from '../cli/enrolment.ts';
 import { table } from '../cli/output.ts';
@@ -22,6 +21,7 @@ import {
   OUTCOME_HEADER,
   PROXY_PREFIX,
 } from '../core/node/gateway-http.ts';
+import { withClusterAt } from './cluster.ts';
 import { withScratch } from './place.ts';
 import { median, type Report } from './report.ts';
 
@@ -33,7 +33,6 @@ const MODES = ['header', 'none'] as const;
 const PATH = '/v1/charges';
 const BODY = Buffer.from(JSON.stringify({ cents: 1200, currency: 'eur', customer: 'cus_Marigold' }));
 const HEADERS = { 'content-type': 'application/json' };
-const STOP_MS = 15_000;
 
 type Name = 'bare' | (typeof MODES)[number];
 type Request = Pick<Dispatcher.RequestOptions, 'path' | 'headers'>;
@@ -149,7 +148,6 @@ export function gateway(): Promise<Report> {
       servers.unshift(fork(join(import.meta.dirname, 'gateway-process.ts'), args));
       return (await once(servers[0] as ChildProcess, 'message'))[0] as string;
     };
-    let cluster: Child | undefined;
     try {
       const api = await serve();
       const upstreams = MODES.map(
@@ -158,14 +156,14 @@ export function gateway(): Promise<Report> {
           'credential = { header = "Authorization", env = "API_TOKEN" }\n',
       );
       await writeFile(join(place.cwd, 'freehold.toml'), upstreams.join(''));
-      cluster = new Child(['dev', join(import.meta.dirname, 'app'), '--cluster'], place);
       const bare: Contender = {
         pool: new Pool(await serve(api), { connections: CONNECTIONS }),
         prepare: (count) => Promise.resolve(Array<Request>(count).fill({ path: PATH, headers: HEADERS })),
       };
-      return await race({ bare, ...(await contendersOf(await cluster.ready)) });
+      return await withClusterAt(place, async ({ processes }) =>
+        race({ bare, ...(await contendersOf(processes)) }),
+      );
     } finally {
-      await cluster?.stop(STOP_MS);
       for (const server of servers) server.disconnect();
     }
   });

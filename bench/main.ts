@@ -10,6 +10,8 @@ import { fission } from './history/fission.ts';
 import { resume } from './history/resume.ts';
 import { retention } from './history/retention.ts';
 import { indexer } from './indexer/indexer.ts';
+import { limits } from './limits/limits.ts';
+import { inNamespace } from './network/link.ts';
 import { approval } from './parties/approval.ts';
 import { replacement } from './parties/replacement.ts';
 import { dormant } from './scale/dormant.ts';
@@ -26,9 +28,12 @@ const size = values.size === undefined ? undefined : Number(values.size);
 const SUITES = new Map(
   Object.entries({
     worlds: () => worlds(values.only?.split(',')),
+    latency: () => inNamespace('latency'),
+    evictions: () => inNamespace('evictions'),
     growth,
     dormant: () => dormant(size),
     soak: () => soak(size),
+    limits,
     failover,
     gateway,
     blobs,

@@ -5,15 +5,18 @@ import type { RunResult } from '../roles/executor/api/reports.ts';
 export interface Runs {
   client: Client;
   start(workflow: string, ...args: unknown[]): Promise<string>;
+  startWith(terms: object, workflow: string, ...args: unknown[]): Promise<string>;
   /** Throws unless the run completes. */
   result(runId: string): Promise<unknown>;
 }
 
 export function runsAt(client: Client): Runs {
+  const startWith: Runs['startWith'] = async (terms, workflow, ...args) =>
+    (await client.call<{ runId: string }>('/v1/runs', { body: { ...terms, workflow, args } })).runId;
   return {
     client,
-    start: async (workflow, ...args) =>
-      (await client.call<{ runId: string }>('/v1/runs', { body: { workflow, args } })).runId,
+    startWith,
+    start: (...call) => startWith({}, ...call),
     async result(runId) {
       for (;;) {
         const { status, result } = await client.call<RunResult>(runPath(runId, '/result'), {

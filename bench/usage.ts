@@ -1,5 +1,5 @@
 // What a process uses, on Linux.
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 
 const TICKS_PER_SECOND = 100;
 
@@ -14,6 +14,7 @@ function megabytes(pid: number | undefined, field: string): number {
 
 /** The most that it has had resident. Zero once it has ended. */
 export const peakMegabytes = (pid: number | undefined): number => megabytes(pid, 'VmHWM');
+export const forgetPeak = (pid: number): void => writeFileSync(`/proc/${pid}/clear_refs`, '5');
 export const residentMegabytes = (pid: number | undefined): number => megabytes(pid, 'VmRSS');
 export const openFiles = (pid: number): number => readdirSync(`/proc/${pid}/fd`).length;
 

@@ -27,8 +27,8 @@ import { voteWhileAlone } from '../../roles/executor/circle/sole-vote.ts';
 import { hire } from '../../roles/executor/custody/hire.ts';
 import { configFile } from '../../sdk/config.ts';
 import type { Place } from '../place.ts';
+import { STOP_MS } from '../children.ts';
 
-const STOP_MS = 10_000;
 const POLL_MS = 100;
 
 export interface Load {

@@ -3,7 +3,7 @@ import { runPath } from '../../cli/client.ts';
 import { table } from '../../cli/output.ts';
 import type { RunReport } from '../../roles/executor/api/reports.ts';
 import type { Report } from '../report.ts';
-import { type Cluster, withCluster } from './cluster.ts';
+import { type Cluster, withCluster } from '../cluster.ts';
 
 const BROODS = [100, 1000];
 

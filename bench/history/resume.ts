@@ -9,7 +9,7 @@ import { sizeOf } from '../../cli/quantities.ts';
 import type { HandoffReport } from '../../roles/executor/api/circle-routes.ts';
 import type { RunReport } from '../../roles/executor/api/reports.ts';
 import { median, type Report } from '../report.ts';
-import { type Cluster, withCluster } from './cluster.ts';
+import { type Cluster, withCluster } from '../cluster.ts';
 
 const LENGTHS = [100, 1000, 10_000];
 const ROUNDS = 3;

@@ -5,7 +5,7 @@ import { table } from '../../cli/output.ts';
 import { sizeOf } from '../../cli/quantities.ts';
 import { bytesUnder } from '../../core/journal/compactor.ts';
 import type { Report } from '../report.ts';
-import { type Cluster, withCluster } from './cluster.ts';
+import { type Cluster, withCluster } from '../cluster.ts';
 
 /** Well within what two cores can run and checkpoint, or a backlog would pass for growth. */
 const RUNS_PER_SECOND = 4;

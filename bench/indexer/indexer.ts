@@ -1,7 +1,5 @@
 // How soon an indexer shows a new entry, how fast it rebuilds, and what a page of runs costs as they grow tenfold.
-import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
-import { Child } from '../../cli/cluster/child.ts';
 import type { Process } from '../../cli/commands/serve.ts';
 import { table } from '../../cli/output.ts';
 import type { RunPage } from '../../core/engine/inquiry/run-filter.ts';
@@ -9,6 +7,8 @@ import { readApiToken } from '../../core/node/data-directory.ts';
 import type { About } from '../../roles/indexer/api/schemas.ts';
 import type { Overview } from '../../roles/indexer/catalog/overview.ts';
 import { peakMegabytes } from '../usage.ts';
+import { withChildren } from '../children.ts';
+import { withClusterAt } from '../cluster.ts';
 import { type Place, withScratch } from '../place.ts';
 import { median, type Report } from '../report.ts';
 import { CUSTOMERS, FIRST_RUN_MS, seed, SPACING_MS } from './seed.ts';
@@ -16,7 +16,6 @@ import { CUSTOMERS, FIRST_RUN_MS, seed, SPACING_MS } from './seed.ts';
 const SIZES = [10_000, 100_000] as const;
 const NEW_ENTRIES = 50;
 const PAGES = { warmUp: 100, timed: 100, runs: 50 };
-const STOP_MS = 15_000;
 
 const FILTERS: Record<string, () => string> = {
   Status: () => 'status=failed',
@@ -88,19 +87,6 @@ async function timePages(ask: Ask, size: number, filter: () => string): Promise<
 const p95 = (values: number[]): number =>
   values.toSorted((a, b) => a - b)[Math.floor(0.95 * values.length)] ?? NaN;
 
-async function withProcesses<T>(
-  place: Place,
-  args: string[],
-  use: (processes: Process[]) => Promise<T>,
-): Promise<T> {
-  const child = new Child(args, place);
-  try {
-    return await use(await child.ready);
-  } finally {
-    await child.stop(STOP_MS);
-  }
-}
-
 interface Sized {
   entriesPerSecond: number;
   peakMegabytes: number;
@@ -110,7 +96,8 @@ interface Sized {
 /** The rebuild's time runs from the launch of the process. The pages are asked of a new one. */
 async function measure(place: Place, data: string, size: number, entries: number): Promise<Sized> {
   const startMs = performance.now();
-  const rebuild = await withProcesses(place, ['indexer', '--data', data, '--reindex'], async ([indexer]) => {
+  const rebuild = await withChildren(place, async (launch) => {
+    const [indexer] = await launch('indexer', '--data', data, '--reindex').ready;
     const ask = await askerOf(indexer as Process);
     while ((await ask<About>('/api/about')).backlog > 0) await delay(100);
     const entriesPerSecond = Math.round((1000 * entries) / (performance.now() - startMs));
@@ -119,7 +106,8 @@ async function measure(place: Place, data: string, size: number, entries: number
       throw new Error(`The index has ${JSON.stringify(runs)}.`);
     return { entriesPerSecond, peakMegabytes: Math.round(peakMegabytes((indexer as Process).pid)) };
   });
-  return withProcesses(place, ['indexer', '--data', data], async ([indexer]) => {
+  return withChildren(place, async (launch) => {
+    const [indexer] = await launch('indexer', '--data', data).ready;
     const ask = await askerOf(indexer as Process);
     const pageMs: Sized['pageMs'] = {};
     for (const [name, filter] of Object.entries(FILTERS)) {
@@ -132,12 +120,9 @@ async function measure(place: Place, data: string, size: number, entries: number
 
 export function indexer(): Promise<Report> {
   return withScratch({}, async (place) => {
-    const dev = ['dev', join(import.meta.dirname, '../app'), '--cluster'];
-    const { executor, data, shownMs } = await withProcesses(place, dev, async (processes) => {
-      const [first, only] = ['executor', 'indexer'].map(
-        (wanted) => processes.find(({ role }) => role === wanted) as Process,
-      ) as [Process, Process];
-      return { executor: first.data, data: only.data, shownMs: await timeNewEntries(first, only) };
+    const { executor, data, shownMs } = await withClusterAt(place, async ({ first }) => {
+      const [at, only] = [first('executor'), first('indexer')];
+      return { executor: at.data, data: only.data, shownMs: await timeNewEntries(at, only) };
     });
     const fewEntries = await seed(executor, data, 0, SIZES[0]);
     const few = await measure(place, data, SIZES[0], fewEntries);

@@ -3,25 +3,21 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
-import { Client } from '../../cli/client.ts';
-import { Child } from '../../cli/cluster/child.ts';
-import type { Process } from '../../cli/commands/serve.ts';
+import type { Client } from '../../cli/client.ts';
 import { base64 } from '../../core/node/base64.ts';
 import { ballot, RESPONSE_NONCE_BYTES, signResponse } from '../../core/protocol/acts/ballot.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { decode } from '../../core/protocol/codec.ts';
 import { type KeyPair, keyPairFromSeed } from '../../core/protocol/signature.ts';
 import type { RunReport, RunResult } from '../../roles/executor/api/reports.ts';
-import { withScratch } from '../place.ts';
+import { withCluster } from '../cluster.ts';
 import { median, type Report } from '../report.ts';
 
 const WARM_UPS = 5;
 const ROUNDS = 31;
 /** Outlasts the 3 s after which a waiting run is closed, since people take longer than that. */
 const THINKING_MS = 4000;
-const STOP_MS = 15_000;
 
 /** Returns the function that sends the signature. */
 async function sign(client: Client, runId: string, by: KeyPair): Promise<() => Promise<unknown>> {
@@ -77,17 +73,9 @@ async function timeRounds(client: Client): Promise<number[]> {
   }
 }
 
-export function approval(): Promise<Report> {
-  return withScratch({}, async (place) => {
-    const cluster = new Child(['dev', join(import.meta.dirname, '../app'), '--cluster'], place);
-    try {
-      const [{ data }] = (await cluster.ready) as [Process];
-      const times = await timeRounds(new Client({ data }));
-      const figures = { medianMs: median(times), worstMs: Math.max(...times) };
-      const line = `From the last signature to the next step: ${figures.medianMs} ms, and at worst ${figures.worstMs} ms`;
-      return { figures: { approval: figures }, lines: [line] };
-    } finally {
-      await cluster.stop(STOP_MS);
-    }
-  });
+export async function approval(): Promise<Report> {
+  const times = await withCluster({}, ({ client }) => timeRounds(client));
+  const figures = { medianMs: median(times), worstMs: Math.max(...times) };
+  const line = `From the last signature to the next step: ${figures.medianMs} ms, and at worst ${figures.worstMs} ms`;
+  return { figures: { approval: figures }, lines: [line] };
 }

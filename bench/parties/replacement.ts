@@ -22,12 +22,12 @@ import { WrittenRun } from '../indexer/written-run.ts';
 import { peakMegabytes } from '../usage.ts';
 import { type Place, withScratch } from '../place.ts';
 import type { Report } from '../report.ts';
+import { STOP_MS } from '../children.ts';
 
 const RUNS = 100_000;
 const RUNS_AT_ONCE = 64;
 const WITNESSES = ['witness-1', 'witness-2', 'witness-3'];
 const SLEEP_MS = 30 * 86_400_000;
-const STOP_MS = 15_000;
 
 async function withArchives<T>(directories: string[], use: (archives: Archive[]) => Promise<T>): Promise<T> {
   const nodes: Node[] = [];

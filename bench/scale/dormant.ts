@@ -5,13 +5,11 @@ import { table } from '../../cli/output.ts';
 import { atMost } from '../../core/node/at-most.ts';
 import type { RunReport } from '../../roles/executor/api/reports.ts';
 import { type Circle, withCircle } from '../circle.ts';
-import { untilQuiet } from '../machine.ts';
 import { withScratch } from '../place.ts';
 import type { Report } from '../report.ts';
-import { cpuSeconds, residentMegabytes } from '../usage.ts';
+import { atRest } from './rest.ts';
 
 const RUNS_AT_ONCE = 200;
-const IDLE_SECONDS = 30;
 
 async function putToSleep({ start, client }: Circle, count: number): Promise<void> {
   await atMost(RUNS_AT_ONCE, [...Array(count).keys()], async () => {
@@ -19,16 +17,6 @@ async function putToSleep({ start, client }: Circle, count: number): Promise<voi
     do await delay(2000);
     while ((await client.call<RunReport>(path)).sleeps.length === 0);
   });
-}
-
-async function atRest({ pid }: Process): Promise<{ megabytes: number; percentOfCore: number }> {
-  await untilQuiet();
-  const before = cpuSeconds(pid);
-  await delay(1000 * IDLE_SECONDS);
-  return {
-    megabytes: Math.round(residentMegabytes(pid)),
-    percentOfCore: Number(((100 * (cpuSeconds(pid) - before)) / IDLE_SECONDS).toFixed(1)),
-  };
 }
 
 async function measure(circle: Circle, runs: number): Promise<Report> {

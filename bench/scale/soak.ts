@@ -1,9 +1,10 @@
-// Every role's memory and open files under a steady load.
+// Every role's memory and open files under a steady load, and what it uses once that has ended.
 import { setTimeout as delay } from 'node:timers/promises';
 import { table } from '../../cli/output.ts';
-import { type Cluster, withCluster } from '../history/cluster.ts';
+import { type Cluster, withCluster } from '../cluster.ts';
 import { median, type Report } from '../report.ts';
 import { openFiles, residentMegabytes } from '../usage.ts';
+import { atRest } from './rest.ts';
 
 const RUNS_PER_SECOND = 4;
 const QUARTERS = [0, 1, 2, 3];
@@ -29,19 +30,26 @@ async function measure({ processes, start, result }: Cluster, seconds: number): 
     }
   }
   await Promise.all(results);
+  const rests = await Promise.all(watched.map(atRest));
   const byQuarter = (values: number[]): number[] =>
     QUARTERS.map((at) => Math.round(median(values.slice((at * seconds) / 4, ((at + 1) * seconds) / 4))));
-  const figures = samples.map(({ role, megabytes, files }) => ({
+  const figures = samples.map(({ role, megabytes, files }, at) => ({
     role,
     megabytes: byQuarter(megabytes),
     files: byQuarter(files),
+    rest: rests[at],
   }));
   const lines = table([
-    [`Median of each quarter of ${seconds} s`, 'Resident MB', 'Open files'],
-    ...figures.map(({ role, megabytes, files }) => [role, megabytes.join(', '), files.join(', ')]),
+    [`Median of each quarter of ${seconds} s`, 'Resident MB', 'Open files', 'Then at rest'],
+    ...figures.map(({ role, megabytes, files, rest }) => [
+      role,
+      megabytes.join(', '),
+      files.join(', '),
+      `${rest?.megabytes} MB, ${rest?.percentOfCore}% of a core`,
+    ]),
   ]);
   return { figures: { soak: figures }, lines };
 }
 
 export const soak = (seconds = 1200): Promise<Report> =>
-  withCluster({}, (cluster) => measure(cluster, seconds));
+  withCluster({ FREEHOLD_LIVENESS: 'standard' }, (cluster) => measure(cluster, seconds));

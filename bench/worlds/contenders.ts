@@ -1,6 +1,7 @@
-import { type ChildProcess, spawn } from 'node:child_process';
+import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
+import { nextMessage } from '../children.ts';
 import { withCircle } from '../circle.ts';
 import type { Place } from '../place.ts';
 import { installPeers } from './peers.ts';
@@ -13,16 +14,6 @@ export type Contender = (workload: Workload) => Promise<number>;
 type Use<T> = (contender: Contender) => Promise<T>;
 /** Starts a system, lends it to `use`, and stops it. */
 type Lender = <T>(place: Place, use: Use<T>) => Promise<T>;
-
-function nextMessage(child: ChildProcess): Promise<unknown> {
-  return new Promise((resolve, reject) => {
-    const died = (): void => reject(new Error('A contender died.'));
-    child.once('exit', died).once('message', (message) => {
-      child.off('exit', died);
-      resolve(message);
-    });
-  });
-}
 
 const script = (file: string): string[] => [process.execPath, join(import.meta.dirname, file)];
 

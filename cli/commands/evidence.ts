@@ -94,12 +94,12 @@ export async function verify(file: string, options: CommonOptions & { signer?: s
   ]);
 }
 
-/** An export begins with its magic. */
+/** An export begins with its magic, and JSON with a brace, in whichever encoding an editor has saved it. */
 async function isDocument(file: string): Promise<boolean> {
   const handle = await open(file).catch(() => undefined);
   const first = await handle?.read(Buffer.alloc(8), 0, 8, 0).catch(() => undefined);
   await handle?.close();
-  return /^\uFEFF?\s*\{/.test(first?.buffer.toString() ?? '');
+  return /^[\0\s\x80-\xff]*\{/.test(first?.buffer.toString('latin1') ?? '');
 }
 
 async function verifyReceiptFile(file: string, options: CommonOptions & { signer?: string }): Promise<void> {

@@ -43,11 +43,12 @@ export function storedCore(store: Store, own: OwnCore, length: number, last?: Pa
     return { head: signHead({ length: end, treeHash }, own.writer), blocks };
   }
 
+  const isSmall = last && bytesIn(last.blocks) <= MAX_KEPT_BYTES && !isPageFull(last.blocks.length, 0);
+  const fresh = isSmall ? last : undefined;
   // The witnesses nearly always ask for the same page at the same time.
   const reading = new Map<number, Promise<Page>>();
-  if (last && bytesIn(last.blocks) <= MAX_KEPT_BYTES && !isPageFull(last.blocks.length, 0))
-    reading.set(startOf(last), Promise.resolve(last));
   function page(start: number): Promise<Page> {
+    if (fresh && start === startOf(fresh)) return Promise.resolve(fresh);
     const { session } = own;
     const shared =
       reading.get(start) ??

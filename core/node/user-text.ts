@@ -1,5 +1,6 @@
 // The one place where text that people wrote is decoded, however their editor saved it.
 import { createReadStream } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { codeOf, FreeholdError, messageOf } from './errors.ts';
 
 export const MAX_JSON_BYTES = 16 * 1024 * 1024;
@@ -34,19 +35,19 @@ export function decodeText(bytes: Uint8Array, source: string): string {
 /** Reads a file, or standard input for `-`. */
 export async function readText(path: string, maxBytes: number): Promise<string> {
   const chunks: Buffer[] = [];
-  let size = 0;
+  const tooLarge = new FreeholdError('LIMIT_EXCEEDED', `${path} is over the limit of ${maxBytes} bytes.`);
   try {
-    for await (const chunk of (path === '-'
-      ? process.stdin
-      : createReadStream(path)) as AsyncIterable<Buffer>) {
-      if ((size += chunk.length) > maxBytes) break;
+    const file = path === '-' ? undefined : await stat(path);
+    if (file?.isFile() && file.size > maxBytes) throw tooLarge;
+    // A pipe tells no size beforehand.
+    let size = 0;
+    for await (const chunk of (file ? createReadStream(path) : process.stdin) as AsyncIterable<Buffer>) {
+      if ((size += chunk.length) > maxBytes) throw tooLarge;
       chunks.push(chunk);
     }
   } catch (error) {
-    throw unreadable(path, error);
+    throw error === tooLarge ? tooLarge : unreadable(path, error);
   }
-  if (size > maxBytes)
-    throw new FreeholdError('LIMIT_EXCEEDED', `${path} is over the limit of ${maxBytes} bytes.`);
   return decodeText(Buffer.concat(chunks), path);
 }
 
@@ -62,6 +63,7 @@ export function unreadable(path: string, error: unknown): FreeholdError {
 
 /** Parses JSON, refusing what JavaScript would silently change or could not serialise again. */
 export function parseJson(text: string, source: string): unknown {
+  assertShallow(text, source);
   let value: unknown;
   try {
     value = JSON.parse(text);
@@ -71,21 +73,24 @@ export function parseJson(text: string, source: string): unknown {
       `${source} is not valid JSON: ${describeSyntaxError(error, text)}.`,
     );
   }
-  let depth = 0;
-  for (const token of structureOf(text)) {
-    if (token === ']' || token === '}') depth--;
-    else if (token !== '[' && token !== '{') assertExact(token, source);
-    else if (++depth > MAX_JSON_DEPTH) {
-      throw new FreeholdError('LIMIT_EXCEEDED', `${source} nests deeper than ${MAX_JSON_DEPTH} levels.`);
-    }
-  }
+  for (const literal of outsideStrings(text, /\\.|"|-?\d[\d.eE+-]*/g)) assertExact(literal, source);
   return value;
 }
 
-/** The brackets and numbers of valid JSON. */
-function* structureOf(json: string): Generator<string> {
+/** Comes before parsing, where each level would cost far more than its two bytes. */
+function assertShallow(json: string, source: string): void {
+  let depth = 0;
+  for (const token of outsideStrings(json, /\\.|["[\]{}]/g)) {
+    depth += Number('[{'.includes(token)) - Number(']}'.includes(token));
+    if (depth > MAX_JSON_DEPTH)
+      throw new FreeholdError('LIMIT_EXCEEDED', `${source} nests deeper than ${MAX_JSON_DEPTH} levels.`);
+  }
+}
+
+/** `tokens` must match quotes and escapes too. */
+function* outsideStrings(json: string, tokens: RegExp): Generator<string> {
   let inString = false;
-  for (const [token] of json.matchAll(/\\.|["[\]{}]|-?\d[\d.eE+-]*/g)) {
+  for (const [token] of json.matchAll(tokens)) {
     if (token === '"') inString = !inString;
     else if (!inString) yield token;
   }

@@ -1,8 +1,9 @@
-// Every codec that a module exports, by itself or as part of a call, with samples grown from noise.
+// Every codec at the top level of a module, by itself or as part of a call, with samples grown from noise.
 import { globSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { type Codec, decode } from '../../core/protocol/codec.ts';
 import { Chance } from '../sim/chance.ts';
+import { hasCodecs } from './expose.ts';
 import type { Target } from './fuzz.ts';
 
 const ROOT = join(import.meta.dirname, '../..');
@@ -11,13 +12,7 @@ const MAX_TRIES = 20_000;
 
 function* codecsIn(value: any, name: string, depth = 0): Generator<[string, Codec<unknown>]> {
   if (typeof value?.preencode === 'function') yield [name, value];
-  else if (
-    depth < 3 &&
-    value &&
-    typeof value === 'object' &&
-    !Array.isArray(value) &&
-    !ArrayBuffer.isView(value)
-  )
+  else if (depth < 4 && value && [Object.prototype, null].includes(Object.getPrototypeOf(value)))
     for (const [key, each] of Object.entries(value)) yield* codecsIn(each, `${name} ${key}`, depth + 1);
 }
 
@@ -41,10 +36,8 @@ function samplesOf(codec: Codec<unknown>, chance: Chance) {
 }
 
 export async function codecTargets(): Promise<Target[]> {
-  const files = globSync('{core,roles}/**/*.ts', { cwd: ROOT }).filter(
-    (file) =>
-      !/dashboard|worker\/thread/.test(file) &&
-      /import .*\/codec\.ts'|^} from .*\/codec\.ts'/m.test(readFileSync(join(ROOT, file), 'utf8')),
+  const files = globSync('{core,roles,cli}/**/*.ts', { cwd: ROOT }).filter(
+    (file) => !/dashboard|worker\/thread/.test(file) && hasCodecs(readFileSync(join(ROOT, file), 'utf8')),
   );
   const named = new Map<Codec<unknown>, string>();
   for (const file of files.sort())

@@ -1,16 +1,15 @@
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { scratch } from '../support/scratch.ts';
-import { codecTargets } from './codecs.ts';
+import { ROOT } from '../support/scratch.ts';
+import { terminal } from '../support/terminal.ts';
 import { fuzz } from './fuzz.ts';
-import { parserTargets } from './parsers.ts';
 
-test.each([
-  ['codec', 250, codecTargets],
-  ['other parser', 20, () => parserTargets(scratch())],
-])('every %s reads a damaged input or refuses it with a code', async (_, atLeast, find) => {
-  const targets = await find();
-  expect(targets.length).toBeGreaterThan(atLeast);
-  for (const target of targets) await expect(fuzz(target, 40, 0), target.name).resolves.toBeDefined();
+test('every parser reads a damaged input or refuses it with a code', async () => {
+  const [expose, main] = ['expose.ts', 'main.ts'].map((file) => join(ROOT, 'test/fuzz', file));
+  const node = [process.execPath, '--max-old-space-size=256', '--import', expose!];
+  const { code, stdout, stderr } = await terminal().launch([...node, main!, '--inputs', '40']).ended;
+  expect(code, stderr).toBe(0);
+  expect(Number(/(\d+) parsers passed/.exec(stdout)?.[1])).toBeGreaterThan(350);
 });
 
 test.each([

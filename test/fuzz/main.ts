@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../../cli/output.ts';
 import { codecTargets } from './codecs.ts';
+import { conversationTargets } from './conversations.ts';
 import { fuzz } from './fuzz.ts';
 import { parserTargets } from './parsers.ts';
 
@@ -20,9 +21,11 @@ if (!Number.isSafeInteger(inputs) || !Number.isSafeInteger(seed) || inputs < 1) 
 
 const folder = mkdtempSync(join(tmpdir(), 'freehold-fuzz-'));
 process.on('exit', () => rmSync(folder, { recursive: true }));
-const targets = [...(await parserTargets(folder)), ...(await codecTargets())].filter(
-  ({ name }) => positionals.length === 0 || positionals.some((wanted) => name.includes(wanted)),
-);
+const targets = [
+  ...(await parserTargets(folder)),
+  ...(await conversationTargets(folder)),
+  ...(await codecTargets()),
+].filter(({ name }) => positionals.length === 0 || positionals.some((wanted) => name.includes(wanted)));
 const rows: string[][] = [];
 for (const target of targets) {
   await fuzz(target, inputs, seed).then(

@@ -3,12 +3,15 @@ import { execFileSync } from 'node:child_process';
 import { globSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
+import { formatDocument } from '../../cli/documents.ts';
 import { readEnrolled } from '../../cli/enrolment.ts';
 import { readReceipt } from '../../cli/receipts.ts';
 import { formatRecoveryKeys, readRecoveryKeys } from '../../cli/recovery-keys.ts';
+import { readKey } from '../../cli/signing-key.ts';
 import { decodeInfo, encodeInfo } from '../../core/blobs/infohash.ts';
 import { parseMagnet } from '../../core/blobs/magnet.ts';
 import { bencodeExtent } from '../../core/blobs/wire/bencode-extent.ts';
+import { invoiceOf, verifyDocument } from '../../core/coordination/custody/documents.ts';
 import { packBundle, unpackBundle } from '../../core/engine/bundle.ts';
 import { serialiseJson, showAsJson } from '../../core/engine/json-values.ts';
 import { sameValue } from '../../core/engine/same-value.ts';
@@ -26,11 +29,17 @@ import { loadConfig } from '../../core/node/config.ts';
 import { parseDuration } from '../../core/node/duration.ts';
 import { parseHostPort, parseOrigin } from '../../core/node/network.ts';
 import { decodeText, parseJson } from '../../core/node/user-text.ts';
+import { toHex } from '../../core/protocol/bytes.ts';
 import { parseRule } from '../../core/protocol/route-rule.ts';
 import { parseLine } from '../../roles/gateway/audit/format.ts';
+import { revocationLine, Revocations } from '../../roles/gateway/checks/revocations.ts';
 import { parseCustomers } from '../../roles/wake/customer-list.ts';
+import { statementOf, usageOf, verifyStatement } from '../../roles/wake/statement.ts';
 import { parseSubnet } from '../../roles/wake/webhook-targets.ts';
 import { configFile } from '../../sdk/config.ts';
+import { CHAIN, CIRCLE, LEADER } from '../core/protocol/circle.ts';
+import { contractOf, demandOf, words } from '../core/protocol/custody/contracts.ts';
+import { receiptOf } from '../roles/wake/receipts.ts';
 import type { Target } from './fuzz.ts';
 
 const ROOT = join(import.meta.dirname, '../..');
@@ -82,6 +91,16 @@ export async function parserTargets(folder: string): Promise<Target[]> {
   const serialised = await serialiseJson(VALUE);
   const json = JSON.stringify(VALUE);
 
+  const file = contractOf();
+  const invoice = invoiceOf({ rosters: CHAIN, file, demand: demandOf(file, [words(file, 0)]) });
+  const usage = usageOf(toHex(CIRCLE), 'Shop', { rosters: CHAIN, receipts: [receiptOf(LEADER, 3)] });
+  const statement = statementOf('2026-03-01', '2026-03-31', [usage]);
+
+  function readRevocations(list: string) {
+    const watching = new AbortController();
+    return Revocations.open(list, { log: console, closing: watching.signal }).finally(() => watching.abort());
+  }
+
   async function restore(input: Buffer) {
     const into = join(folder, 'restored');
     mkdirSync(into);
@@ -102,6 +121,16 @@ export async function parserTargets(folder: string): Promise<Target[]> {
         Buffer.from(readFileSync(file, 'utf8').replace(/^#.*\n/gm, '')),
       ),
       (file) => loadConfig(configFile, { file, env: {} }),
+    ),
+    ofFile('signing key', [Buffer.from(formatDocument('freehold key', { secret: 'a'.repeat(64) }))], readKey),
+    ofFile('revocations', [Buffer.from(`${revocationLine(chain.last)}\n`)], readRevocations),
+    ofText('invoice', [JSON.stringify(invoice)], (text) => verifyDocument(parseJson(text, 'input')), true),
+    ofText(
+      'wake statement',
+      [JSON.stringify(statement)],
+      // Its label and its period are the vendor's own words.
+      (text) => verifyStatement(parseJson(text, 'input')).customers.map(({ lines }) => lines),
+      true,
     ),
     { name: 'backup', samples: [kept('executor.backup')], parse: restore },
     {

@@ -6,7 +6,7 @@ import type { World } from './world.ts';
 
 const REMEMBERED_REQUESTS = 64;
 /** Polls, which change nothing and would crowd the rest out of memory. */
-const POLLS = ['ping', 'feed', 'look'];
+const POLLS = ['ping', 'feed', 'news', 'look'];
 
 /** How likely each is, for every message. */
 export interface Weather {

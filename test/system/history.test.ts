@@ -107,6 +107,12 @@ test('a receipt verifies offline, says what it does not prove, and is notarised 
   await executor.result(runId);
   await freehold('receipt', runId, 'receipt.json');
   const sheet = await freehold('verify', 'receipt.json');
+  writeFileSync(
+    shell.path('wide.json'),
+    `\ufeff${readFileSync(shell.path('receipt.json'), 'utf8')}`,
+    'utf16le',
+  );
+  expect(await freehold('verify', 'wide.json')).toEqual(sheet);
   const { deploymentId } = await executor.inspect(runId);
   expect(sheet).toMatchObject({
     valid: true,

@@ -61,4 +61,6 @@ it('takes 256 levels of nesting and no more', () => {
   expect(parseJson(`[${nested(255)},${nested(255)}]`, 'a')).toHaveLength(2);
   for (const depth of [257, 100_000])
     expect(() => parseJson(nested(depth), 'a')).toThrow(coded('LIMIT_EXCEEDED'));
+  // Were it parsed first, it would be refused as invalid.
+  expect(() => parseJson('['.repeat(257), 'a')).toThrow(coded('LIMIT_EXCEEDED'));
 });

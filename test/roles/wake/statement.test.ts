@@ -1,7 +1,5 @@
 import { expect, it } from 'vitest';
 import { toHex } from '../../../core/protocol/bytes.ts';
-import { dayOf } from '../../../core/protocol/timer.ts';
-import { NO_WAKES, RECEIPT } from '../../../core/protocol/wake-receipt.ts';
 import {
   csvOf,
   type Statement,
@@ -11,18 +9,7 @@ import {
 } from '../../../roles/wake/statement.ts';
 import { CHAIN, CIRCLE, LEADER, STANDBY, WITNESSES } from '../../core/protocol/circle.ts';
 import { coded } from '../../core/protocol/coded.ts';
-
-function receiptOf(by: typeof LEADER, delivered: number, { name = 'acme', date = '2026-03-02' } = {}) {
-  const receipt = {
-    circle: CIRCLE,
-    executor: by!.publicKey,
-    service: { name, url: 'https://wake.test' },
-    day: dayOf(Date.parse(date)),
-    wakes: [],
-    tally: { ...NO_WAKES, delivered, lateness: [delivered] },
-  };
-  return { receipt, signature: RECEIPT.sign(receipt, by!) };
-}
+import { receiptOf } from './receipts.ts';
 
 const statementFrom = (...receipts: ReturnType<typeof receiptOf>[]): Statement =>
   JSON.parse(
