@@ -237,6 +237,22 @@ export class Circle extends EventEmitter<{ change: [] }> {
     void loop();
   }
 
+  /** Returns the function that has `task` repeated until it is done, and once more if it is under way. */
+  repeatOnDemand(what: string, pauseMs: number, task: () => Promise<boolean>): () => void {
+    let [isAtWork, isDemanded] = [false, false];
+    const turn = async (): Promise<boolean> => {
+      isDemanded = false;
+      const isDone = await task();
+      isAtWork = isDemanded || !isDone;
+      return !isAtWork;
+    };
+    return () => {
+      isDemanded = true;
+      if (!isAtWork) this.clock.after(0, () => this.repeatUntilDone(what, pauseMs, turn));
+      isAtWork = true;
+    };
+  }
+
   /** For a failure that is made good by trying again. Only one that should never happen is worth an operator's eye. */
   note(what: string, error: unknown): void {
     const { code } = FreeholdError.from(error);

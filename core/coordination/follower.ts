@@ -30,6 +30,8 @@ export class Follower {
   /** The runs that could not be taken when their turn came, by witness. */
   readonly #arrears: Table<object>;
   readonly #pulls = new Map<PeerId, Rounds>();
+  /** The witnesses whose feeds had nothing new when last read. */
+  readonly #quiet = new Set<PeerId>();
   readonly #runs = new KeyedLock();
 
   constructor(circle: Circle, following: Following) {
@@ -53,7 +55,7 @@ export class Follower {
         circle.repeatUntilDone(
           'Following a witness',
           pauseMs,
-          untilRemoved(() => this.pull(witness)),
+          untilRemoved(() => this.#keepUpWith(witness)),
         );
         circle.repeatUntilDone(
           'Making good arrears',
@@ -110,6 +112,18 @@ export class Follower {
     }
   }
 
+  /** A quiet witness is asked to speak up, so that an idle circle does not poll. */
+  async #keepUpWith(witness: PeerId): Promise<void> {
+    if (this.#quiet.delete(witness)) {
+      const had = {
+        cursor: (await this.#cursors.get(witness)) ?? null,
+        released: this.#following.released(),
+      };
+      await this.#circle.ask(witness, 'news', had, { isAlone: true });
+    }
+    await this.pull(witness);
+  }
+
   async #drain(witness: PeerId): Promise<void> {
     const circle = this.#circle;
     let cursor = (await this.#cursors.get(witness)) ?? null;
@@ -124,6 +138,7 @@ export class Follower {
       });
       const hasMoved = page.cursor.place.change !== cursor?.place.change;
       if (hasMoved) this.#cursors.put(witness, page.cursor);
+      this.#quiet[hasMoved ? 'delete' : 'add'](witness);
       for (const release of page.releases) await this.#following.onRelease(release, witness);
       cursor = page.cursor;
       hasMore = page.hasMore && hasMoved;

@@ -21,6 +21,7 @@ export class Gossip<M extends Topic> {
   readonly #held: Rumours<M>;
   /** The members that have all that is held. Replaced on each change. */
   #told = new Set<PeerId>();
+  #compareSoon: (() => void) | undefined;
 
   constructor(circle: Circle, topic: M, held: Rumours<M>) {
     this.#circle = circle;
@@ -34,12 +35,22 @@ export class Gossip<M extends Topic> {
       await this.#held.merge(theirs);
       return this.#held.all();
     });
-    circle.peers.onChange((peer) => this.#told.delete(peer));
-    circle.repeat(`Comparing ${this.#topic}`, GOSSIP_MS, () => this.tellAll());
+    const compareSoon = circle.repeatOnDemand(`Comparing ${this.#topic}`, GOSSIP_MS, async () => {
+      await this.tellAll();
+      return this.#untold.length === 0;
+    });
+    circle.peers.onChange((peer) => {
+      this.#told.delete(peer);
+      compareSoon();
+    });
+    circle.on('change', compareSoon);
+    this.#compareSoon = compareSoon;
+    compareSoon();
   }
 
   changed(): void {
     this.#told = new Set();
+    this.#compareSoon?.();
   }
 
   /** Resolves once this node and a majority of the witnesses have all that any of them had. */
@@ -58,7 +69,11 @@ export class Gossip<M extends Topic> {
       told.add(peer);
       await circle.trusting(peer, () => this.#held.merge(theirs));
     };
-    const untold = circle.peers.connected().filter((peer) => circle.member(peer) && !told.has(peer));
-    await Promise.allSettled(untold.map(tell));
+    await Promise.allSettled(this.#untold.map(tell));
+  }
+
+  get #untold(): PeerId[] {
+    const circle = this.#circle;
+    return circle.peers.connected().filter((peer) => circle.member(peer) && !this.#told.has(peer));
   }
 }

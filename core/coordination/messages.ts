@@ -128,6 +128,11 @@ const call = <Q, A>(from: Call<Q, A>['from'], request: Codec<Q>, answer: Codec<A
   answer,
 });
 
+const feedRequest = struct({
+  cursor: optional(feedCursor),
+  released: list(struct({ party: partyName, atMs: uint }), MAX_MEMBERS),
+});
+
 export const CALLS = {
   // To any member.
   rosters: call('anyone', rosterChain, rosterChain),
@@ -148,10 +153,7 @@ export const CALLS = {
   look: call('member', runId, optional(dossier)),
   feed: call(
     'member',
-    struct({
-      cursor: optional(feedCursor),
-      released: list(struct({ party: partyName, atMs: uint }), MAX_MEMBERS),
-    }),
+    feedRequest,
     struct({
       dossiers: list(dossier, MAX_FEED_ITEMS),
       cursor: feedCursor,
@@ -159,6 +161,8 @@ export const CALLS = {
       releases,
     }),
   ),
+  /** Answered once `feed` would have something to tell, or after a while. */
+  news: call('member', feedRequest, nothing),
   challenge: call('executor', challenge, optional(signature)),
   seal: call(
     'executor',

@@ -6,6 +6,7 @@ import {
   MAX_FEED_ITEMS,
   release,
   type Release,
+  type Request,
 } from '../../core/coordination/messages.ts';
 import type { Archive } from '../../core/journal/archive.ts';
 import { BlobNames, DEPLOYED } from '../../core/journal/blob-names.ts';
@@ -25,6 +26,8 @@ import type { Fitness } from './fitness.ts';
 
 const CURSOR = statement('feed cursor', feedPlace);
 const BOOT_BYTES = 16;
+/** Well within the deadline of a call. */
+const NEWS_WAIT_MS = 5000;
 
 export interface FeedParts {
   circle: Circle;
@@ -42,6 +45,7 @@ export class Feed {
   /** The last change that each member has said it has. */
   readonly readers = new Map<PeerId, number>();
   readonly #current = new Map<string, Release>();
+  readonly #awaitingNews = new Set<() => void>();
 
   private constructor(parts: FeedParts) {
     this.#parts = parts;
@@ -50,19 +54,21 @@ export class Feed {
   }
 
   static async open(parts: FeedParts): Promise<Feed> {
-    const { circle, fitness } = parts;
+    const { circle, archive, fitness } = parts;
     const feed = new Feed(parts);
     for await (const { key, value } of rowsOf(feed.#releases)) feed.#current.set(key, value);
     circle.serve('feed', async ({ cursor, released }, from) => {
       if (cursor) await feed.#check(cursor);
       feed.readers.set(from, cursor?.place.change ?? 0);
       fitness.assertFit();
-      const reader = circle.member(from);
-      const isNews = ({ party, atMs }: Release): boolean =>
-        (reader?.role === 'witness' || (reader?.role === 'executor' && reader.party === party)) &&
-        atMs > (released.find((each) => each.party === party)?.atMs ?? 0);
-      return { ...(await feed.#after(cursor)), releases: feed.releases.filter(isNews) };
+      return { ...(await feed.#after(cursor)), releases: feed.#releasesAfter(released, from) };
     });
+    circle.serve('news', async ({ cursor, released }, from) => {
+      const isAbreast = cursor?.place.change === archive.lastChange;
+      if (isAbreast && feed.#releasesAfter(released, from).length === 0) await feed.#nextNews();
+      return {};
+    });
+    archive.on('change', () => feed.#announce());
     circle.serve('publish', async (published, from) => {
       fitness.assertFit();
       if (published.party !== circle.member(from)?.party)
@@ -87,8 +93,34 @@ export class Feed {
     if (partiesOf(circle.roster).includes(party) && atMs > (this.#current.get(party)?.atMs ?? 0)) {
       this.#current.set(party, published);
       this.#releases.put(party, published);
+      this.#announce();
     }
     await circle.disk.sync();
+  }
+
+  #releasesAfter(released: Request<'feed'>['released'], from: PeerId): Release[] {
+    const reader = this.#parts.circle.member(from);
+    return this.releases.filter(
+      ({ party, atMs }) =>
+        (reader?.role === 'witness' || (reader?.role === 'executor' && reader.party === party)) &&
+        atMs > (released.find((each) => each.party === party)?.atMs ?? 0),
+    );
+  }
+
+  #nextNews(): Promise<void> {
+    return new Promise((resolve) => {
+      const answer = (): void => {
+        stopWaiting();
+        this.#awaitingNews.delete(answer);
+        resolve();
+      };
+      const stopWaiting = this.#parts.circle.clock.after(NEWS_WAIT_MS, answer);
+      this.#awaitingNews.add(answer);
+    });
+  }
+
+  #announce(): void {
+    for (const answer of this.#awaitingNews) answer();
   }
 
   /** A cursor was given out only for what was on disk, so one from beyond the last start proves a rollback. */

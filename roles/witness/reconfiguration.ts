@@ -31,7 +31,6 @@ export class Reconfiguration {
   readonly #parts: ReconfigurationParts;
   /** The witness set under which this witness is copying, and whom it has copied from. */
   #copying = { witnessSet: '', from: new Set<PeerId>() };
-  #isAtWork = false;
 
   constructor(parts: ReconfigurationParts) {
     this.#parts = parts;
@@ -42,14 +41,10 @@ export class Reconfiguration {
     circle.serve('caughtUp', () =>
       this.#mayLetGo ? CAUGHT_UP.sign(circle.witnessSet, circle.keyPair) : null,
     );
-    const review = (): void => {
-      if (this.#isAtWork || !this.#step) return;
-      this.#isAtWork = true;
-      circle.repeatUntilDone('Changing the witnesses', REVIEW_MS, async () => {
-        await this.#step?.();
-        return !(this.#isAtWork = this.#step !== undefined);
-      });
-    };
+    const review = circle.repeatOnDemand('Changing the witnesses', REVIEW_MS, async () => {
+      await this.#step?.();
+      return this.#step === undefined;
+    });
     circle.on('change', review);
     review();
   }

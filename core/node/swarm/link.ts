@@ -9,7 +9,7 @@ import type { Wire } from './wire.ts';
 
 /** With one peer, whichever side opened them. */
 export const MAX_TUNNELS = 64;
-export const HEARTBEATS_PER_SILENCE = 10;
+export const HEARTBEATS_PER_SILENCE = 5;
 const GOODBYE_DEADLINE_MS = 500;
 
 export interface LinkParts {

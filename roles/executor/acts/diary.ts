@@ -20,6 +20,7 @@ export class Diary {
   readonly #runs = new KeyedLock();
   #attend: Attend | undefined;
   #nextAtMs = 0;
+  #lookSoon: (() => void) | undefined;
 
   constructor(circle: Circle) {
     this.#circle = circle;
@@ -28,7 +29,11 @@ export class Diary {
 
   start(attend: Attend): void {
     this.#attend = attend;
-    this.#circle.repeat('Going through the diary', LOOK_MS, () => this.#look());
+    this.#lookSoon = this.#circle.repeatOnDemand('Going through the diary', LOOK_MS, async () => {
+      await this.#look();
+      return this.#nextAtMs === Infinity;
+    });
+    this.#lookSoon();
   }
 
   /** Call in the tick of whatever needs the attention, so that no crash can keep the one without the other. */
@@ -36,7 +41,10 @@ export class Diary {
     const entry = `${padded(Math.ceil(atMs))} ${runId}`;
     this.#entries.put(entry, {});
     if (this.#active.has(entry)) this.#active.set(entry, true);
-    else if (atMs > 0 || !this.#begin(entry)) this.#nextAtMs = Math.min(this.#nextAtMs, atMs);
+    else if (atMs > 0 || !this.#begin(entry)) {
+      this.#nextAtMs = Math.min(this.#nextAtMs, atMs);
+      this.#lookSoon?.();
+    }
   }
 
   async #look(): Promise<void> {

@@ -71,10 +71,13 @@ export class Recaps implements Recapping {
       skipped: finals.skipped,
     }));
     let lookedAt = -1;
-    circle.repeat('Looking for a recap of the ledger', RETRY_MS, async () => {
+    const look = circle.repeatOnDemand('Looking for a recap of the ledger', RETRY_MS, async () => {
       const { version } = circle.roster;
       if (version !== lookedAt && (await this.#catchUp(finals))) lookedAt = version;
+      return version === lookedAt;
     });
+    circle.on('change', look);
+    look();
   }
 
   /** It takes the word of a majority of the others. False until they agree. */
