@@ -59,7 +59,7 @@ export function withSignature<D extends Draft>(of: D, by: KeyPair): D {
   return { ...of, signed: { ...of.signed, signatures } };
 }
 
-export function saveDraft(file: string, of: Draft): Promise<void> {
+function saveDraft(file: string, of: Draft): Promise<void> {
   return saveDocument(file, KIND, { draft: toBase64(encode(draft, of)) });
 }
 

@@ -35,7 +35,7 @@ const inProcess =
   (place, use) =>
     withProcess(place, [...script('world-process.ts'), name, join(place.cwd, name)], use);
 
-export const CONTENDERS = {
+const CONTENDERS = {
   freehold: (place, use) =>
     withCircle(place, { witnesses: 3 }, ({ executor }) =>
       withProcess(place, [...script('world-process.ts'), 'freehold', executor.data], use),

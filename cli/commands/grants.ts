@@ -9,6 +9,7 @@ import { formatGrant, type Grant, parseGrant, REVOCATION } from '../../core/keys
 import { NODE_SECRET, nodeKeysOf } from '../../core/keys/identity.ts';
 import { delegate } from '../../core/keys/ucan.ts';
 import { readEndpoint, readSecret } from '../../core/node/data-directory.ts';
+import { isoOf } from '../../core/node/dates.ts';
 import { writeDurably } from '../../core/node/durable-file.ts';
 import { FreeholdError, messageOf } from '../../core/node/errors.ts';
 import { REVOCATIONS_PATH } from '../../core/node/gateway-http.ts';
@@ -73,11 +74,7 @@ export async function grant(upstream: string, options: GrantOptions): Promise<vo
     throw new FreeholdError('GRANT_EXPIRED', 'The grant that would be passed on has expired.');
 
   const chain = await delegate(signer, { audience: options.to, scopes, expiresAtMs, proof: parent?.chain });
-  const [line, { id }, expiresAt] = [
-    formatGrant({ chain, urls, ca }),
-    chain.last,
-    new Date(chain.expiresAtMs).toISOString(),
-  ];
+  const [line, { id }, expiresAt] = [formatGrant({ chain, urls, ca }), chain.last, isoOf(chain.expiresAtMs)];
   // So that it can be revoked by the id that the audit log shows.
   await mkdir(join(data, ISSUED_FOLDER), { recursive: true });
   await writeDurably(join(data, ISSUED_FOLDER, id), `${line}\n`);

@@ -2,6 +2,7 @@ import { resolve } from 'node:path';
 import { createInvite, offerIn, type Wanted } from '../../core/keys/membership.ts';
 import { CONFIG_FILE, loadConfig } from '../../core/node/config.ts';
 import { dataPath, isOwned } from '../../core/node/data-directory.ts';
+import { isoOf } from '../../core/node/dates.ts';
 import { FreeholdError } from '../../core/node/errors.ts';
 import { formatHostPort } from '../../core/node/network.ts';
 import { readPasted } from '../../core/node/user-text.ts';
@@ -74,7 +75,7 @@ export async function inviteFrom(
 
 export function printInvite(line: string, options: CommonOptions, more: object = {}): void {
   const { role, party, expiresAtMs, isStructureOnly } = offerIn(line);
-  const expiresAt = new Date(expiresAtMs).toISOString();
+  const expiresAt = isoOf(expiresAtMs);
   print(options, { invite: line, role, party, expiresAt, ...more }, () => [line]);
   const secrecy = {
     executor: 'It holds the keys to every run',

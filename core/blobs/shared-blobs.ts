@@ -11,7 +11,7 @@ import { type Layout, LayoutHasher, layoutFrom } from './infohash.ts';
 import { Seed } from './wire/seed.ts';
 import { SHORT_INFOHASH_BYTES } from './wire/peer-wire.ts';
 
-export const MAX_SHARED_BLOBS = 10_000;
+const MAX_SHARED_BLOBS = 10_000;
 /** So that the peers of one object share its hashes, and a new connection costs no hashing. */
 const LAYOUTS_KEPT = 16;
 const PIECES = '.pieces';

@@ -15,7 +15,7 @@ import { isSameTenure } from './holder.ts';
 import { type Answer, MAX_FEED_ITEMS } from './messages.ts';
 import type { Effect } from './vendors/gateway-calls.ts';
 
-export const MAX_CLAIMS_PER_RUN = 1_000_000;
+const MAX_CLAIMS_PER_RUN = 1_000_000;
 const INHERIT_MS = 250;
 const SWEEP_MS = 10_000;
 const SWEEP_ROWS = 256;

@@ -101,7 +101,7 @@ export const release = struct({
 export type Release = Infer<typeof release>;
 export const releases = list(release, MAX_MEMBERS);
 
-export const subjectKeys = list(subjectKey, MAX_FEED_ITEMS);
+const subjectKeys = list(subjectKey, MAX_FEED_ITEMS);
 /** The caller hands over its own changes, and asks for the other's. */
 export const subjectSwap = struct({ mine: subjectKeys, after: uint });
 export const subjectPage = struct({ keys: subjectKeys, change: uint });

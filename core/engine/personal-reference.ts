@@ -1,6 +1,6 @@
 // The text that stands for a data subject's value. It imports nothing, since steps and the dashboard both use it.
 
-export const PERSONAL_PREFIX = 'freehold:personal:';
+const PERSONAL_PREFIX = 'freehold:personal:';
 /** The subject's hash, the key's id, and the sealed value. */
 export const PERSONAL_REFERENCE = /^freehold:personal:1:([0-9a-f]{32}):([0-9a-f]{32}):([\w-]+)$/;
 export const REDACTED = '[redacted]';

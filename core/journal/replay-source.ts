@@ -25,7 +25,7 @@ export interface ReplaySource {
 /** What a source needs of a run's cores. */
 export type Cores = Pick<Chain, 'header' | 'circle' | 'past' | 'journals' | 'blocks'>;
 
-export class JournalSource implements ReplaySource {
+class JournalSource implements ReplaySource {
   readonly #cores: Cores;
 
   constructor(cores: Cores) {

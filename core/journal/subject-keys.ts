@@ -16,8 +16,8 @@ import { type Disk, padded, rowsOf } from './disk.ts';
 import type { Table } from './tables.ts';
 
 /** A subject gets a key for each executor that meets it at once, for each generation, and after each erasure. */
-export const MAX_KEYS_PER_SUBJECT = 256;
-export const KEYS_PER_PAGE = 256;
+const MAX_KEYS_PER_SUBJECT = 256;
+const KEYS_PER_PAGE = 256;
 
 const filed = struct({ key: subjectKey, change: uint });
 const rowOf = ({ subject, id }: KeyName): string => `${toHex(subject)} ${toHex(id)}`;

@@ -2,6 +2,7 @@
 // it follows any number of proofs, and quotes whole tokens in its errors.
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
+import { isoOf } from '../node/dates.ts';
 import { FreeholdError } from '../node/errors.ts';
 import { covers, formatRule, parseRule, permits, type Route, type Rule } from '../protocol/route-rule.ts';
 import { circleOfDid, keyOfDid } from './did.ts';
@@ -67,7 +68,7 @@ export const pathAmbiguous = (): FreeholdError =>
 
 export function assertUnexpired({ expiresAtMs }: Chain, nowMs = Date.now()): void {
   if (nowMs >= expiresAtMs)
-    throw new FreeholdError('GRANT_EXPIRED', `The grant expired at ${new Date(expiresAtMs).toISOString()}.`);
+    throw new FreeholdError('GRANT_EXPIRED', `The grant expired at ${isoOf(expiresAtMs)}.`);
 }
 
 export function capabilityOf({ upstream, rule, circle, run }: Scope): { with: string; can: string } {

@@ -16,7 +16,7 @@ export type ReaderSecret = Infer<typeof readerSecret>;
 export type Reach = ReaderSecret['reach'];
 type Wrap = Keyring['keys']['wraps'][number];
 
-const derive = (secret: Uint8Array, purpose: string): Uint8Array =>
+export const derive = (secret: Uint8Array, purpose: string): Uint8Array =>
   digest('circle key', secret, toUtf8(purpose));
 
 export function structureOnly({ reach, secret }: ReaderSecret): ReaderSecret {

@@ -1,14 +1,9 @@
-import { toUtf8 } from '../protocol/bytes.ts';
 import { sorted } from '../protocol/codec.ts';
 import { KEYRING, type Keyring } from '../protocol/dossier.ts';
 import type { EpochId } from '../protocol/epoch.ts';
-import { digest } from '../protocol/hash.ts';
 import type { KeyPair } from '../protocol/signature.ts';
-import { KeyReader, type ReaderSecret } from './key-reader.ts';
+import { derive, KeyReader, type ReaderSecret } from './key-reader.ts';
 import { probeKeysOf, type RunKeys } from './run-keys.ts';
-
-const derive = (secret: Uint8Array, purpose: string): Uint8Array =>
-  digest('circle key', secret, toUtf8(purpose));
 
 /** The only part of a generation's secret that an indexer is given. */
 export const readerSecretOf = (secret: Uint8Array): ReaderSecret => ({

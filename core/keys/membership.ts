@@ -1,6 +1,7 @@
 // What a node keeps of its circle, and the invite from which a newcomer makes its own.
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { isoOf } from '../node/dates.ts';
 import { writeDurably } from '../node/durable-file.ts';
 import { codeOf, FreeholdError } from '../node/errors.ts';
 import { MAX_BOOTSTRAP_NODES } from '../node/network.ts';
@@ -180,7 +181,7 @@ export function redeemInvite(
   const { invitation: signed, ticket, ...given } = parseInvite(pasted);
   const { offer } = signed;
   if (offer.expiresAtMs < nowMs) {
-    const expiry = new Date(offer.expiresAtMs).toISOString();
+    const expiry = isoOf(offer.expiresAtMs);
     throw new FreeholdError('INVITE_INVALID', `The invite expired at ${expiry}. Ask for another.`);
   }
   const key = keys.keyPair.publicKey;

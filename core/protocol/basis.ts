@@ -66,7 +66,7 @@ export function isBasisFor(tenure: Tenure, charter: Charter, given: Basis, roste
   }
 }
 
-export function coversTenure(
+function coversTenure(
   { executor, term, windowMs, only }: Challenge,
   tenure: Tenure,
   { policy }: Charter,

@@ -156,7 +156,7 @@ export function admit(known: Dossier | undefined, shown: Credentials, rosters: C
 }
 
 /** Takes a longer chain of amendments. The reducer has judged them, so its certificate is all that is checked. */
-export function withAmended(known: Dossier, shown: CertifiedAct | null, rosters: CertifiedRoster[]): Dossier {
+function withAmended(known: Dossier, shown: CertifiedAct | null, rosters: CertifiedRoster[]): Dossier {
   if (!shown || chainIn(shown).length <= chainIn(known.amended).length) return known;
   verifyAct('terms', shown, { run: runRefOf(known.signed), header: known.signed.header }, rosters);
   return { ...known, amended: shown };

@@ -38,7 +38,6 @@ export const offer = struct({
 export type Offer = Infer<typeof offer>;
 export const OFFER = statement('invite', offer);
 export const invitation = struct({ offer, signature });
-export type Invitation = Infer<typeof invitation>;
 
 export const inviteIdOf = (of: Offer): Uint8Array => digest('invite id', encode(offer, of));
 

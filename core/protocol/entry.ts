@@ -9,7 +9,7 @@ import { correlationId as id, type Intent, intents, NO_ARGUMENTS } from './inten
 import { ackLevel, code, type Code, functionName, manifest, runId, vm } from './manifest.ts';
 import { publicKey } from './signature.ts';
 
-export const MAX_STREAM_NAME_BYTES = 1024;
+const MAX_STREAM_NAME_BYTES = 1024;
 export const MAX_COMMIT_ENTRIES = 512;
 /** The most steps, sleeps, hooks, children or streams that a run may have open at once, of each. */
 export const MAX_OPEN = 100_000;

@@ -6,7 +6,7 @@ import { functionName } from './manifest.ts';
 /** The SDK's id for one call, which every replay draws again from the run's seeded generator. */
 export const correlationId = text(128);
 
-export const MAX_INTENTS = 1024;
+const MAX_INTENTS = 1024;
 
 /** One call that the orchestrator makes. Two engines agree on a run while they agree on these. */
 export const intent = struct({

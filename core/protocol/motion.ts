@@ -49,7 +49,7 @@ export const CAUGHT_UP = statement('caught up', hash32);
 export type Change = { roster: Roster } | { refused: Refusal };
 
 /** A party removes its own executors and indexers by itself. All else shifts power, and needs a majority of parties. */
-export function voteOn({ removes, admits }: Motion, roster: Roster): Vote {
+function voteOn({ removes, admits }: Motion, roster: Roster): Vote {
   const { members } = roster;
   const removed = removes && memberOf(roster, removes);
   const isOwnAffair =

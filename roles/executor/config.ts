@@ -9,7 +9,7 @@ import { ackSetting } from './ack-levels.ts';
 import { tierSetting } from './availability.ts';
 
 /** Apart from index.ts, so that reading a config loads no executor. */
-export const executorSettings = z
+const executorSettings = z
   .strictObject({
     host: z.string().min(1).default('127.0.0.1'),
     port: z.int().min(0).max(65_535).default(0),

@@ -1,6 +1,7 @@
 // What a vendor bills from. Every figure is computed from receipts that the statement carries, so anyone can check it.
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
+import { toBase64 } from '../../core/node/base64.ts';
 import { dateOfDay } from '../../core/node/clock.ts';
 import * as csv from '../../core/node/csv.ts';
 import { FreeholdError, messageOf } from '../../core/node/errors.ts';
@@ -43,7 +44,7 @@ export interface Statement {
   customers: Usage[];
 }
 
-const pack = <T>(codec: Codec<T>, value: T): string => Buffer.from(encode(codec, value)).toString('base64');
+const pack = <T>(codec: Codec<T>, value: T): string => toBase64(encode(codec, value));
 const unpack = <T>(codec: Codec<T>, text: string): T => decode(codec, Buffer.from(text, 'base64'));
 
 export const statementOf = (from: string, to: string, customers: Usage[]): Statement => ({

@@ -2,6 +2,7 @@ import { createHmac, randomUUID } from 'node:crypto';
 import { request as httpRequest } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import type { WakeTerms } from '../../core/coordination/wake/calls.ts';
+import { isoOf } from '../../core/node/dates.ts';
 import { codeOf, FreeholdError, messageOf } from '../../core/node/errors.ts';
 import { lookupAs } from '../../core/node/network.ts';
 import { Rounds } from '../../core/node/rounds.ts';
@@ -39,7 +40,7 @@ export class Webhook {
     const event = {
       type: 'freehold.wake',
       timestamp: new Date(clock.wallMs()).toISOString(),
-      data: { circle: contract.circle, service: contract.name, dueAt: new Date(dueAtMs).toISOString() },
+      data: { circle: contract.circle, service: contract.name, dueAt: isoOf(dueAtMs) },
     };
     void this.#post(terms.webhook, JSON.stringify(event))
       .then(() => null, messageOf)

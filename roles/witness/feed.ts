@@ -27,7 +27,7 @@ import type { Fitness } from './fitness.ts';
 const CURSOR = statement('feed cursor', feedPlace);
 const BOOT_BYTES = 16;
 /** Well within the deadline of a call. */
-const NEWS_WAIT_MS = 5000;
+export const NEWS_WAIT_MS = 5000;
 
 export interface FeedParts {
   circle: Circle;

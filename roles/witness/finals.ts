@@ -1,32 +1,25 @@
 import type { Circle } from '../../core/coordination/circle.ts';
 import { cached, padded, rowsOf } from '../../core/journal/disk.ts';
 import type { Table } from '../../core/journal/tables.ts';
-import { codeOf, FreeholdError } from '../../core/node/errors.ts';
+import { codeOf } from '../../core/node/errors.ts';
 import { KeyedLock } from '../../core/node/keyed-lock.ts';
 import { Rounds } from '../../core/node/rounds.ts';
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
 import { batch, type Batch } from '../../core/protocol/checkpoint/certificate.ts';
 import { decode, encode, type Infer, struct, uint, versioned } from '../../core/protocol/codec.ts';
-import {
-  coordinationEvent,
-  type CoordinationEvent,
-  eventBlock,
-  MAX_EVENTS_PER_BLOCK,
-} from '../../core/protocol/coordination-events.ts';
+import { type CoordinationEvent, eventBlock } from '../../core/protocol/coordination-events.ts';
 import { breach, type Breach } from '../../core/protocol/custody/attestation.ts';
-import { digest } from '../../core/protocol/hash.ts';
 import { ProtocolError } from '../../core/protocol/protocol-error.ts';
 import type { RecapRow } from '../../core/protocol/recap.ts';
 import { standing, type Standing } from '../../core/protocol/reducer.ts';
 import { roster, type Roster } from '../../core/protocol/roster.ts';
 import { BlockReading, type Judged } from './block-reading.ts';
+import { type Decided, Proposals } from './proposals.ts';
 import { Register } from './register.ts';
+import { Watchers } from './watchers.ts';
 
 const CACHED_STANDINGS = 4096;
-const BLOCK_BYTES = 1024 * 1024;
-const FINALITY_DEADLINE_MS = 10_000;
-const NEXT_BLOCK_MS = 2000;
-const MAX_WAITING = 65_536;
+const REREAD_MS = 2000;
 const REMEMBERED_BATCHES = 4096;
 const PROGRESS = 'progress';
 
@@ -54,25 +47,13 @@ export interface Recapping {
   start(finals: Finals): void;
 }
 
-export interface Decided extends Judged {
-  /** How many blocks must have been applied for the event to be among them. */
-  position: number;
-}
-
 const progress = versioned(
   'reducer progress',
   1,
   struct({ applied: uint, skipped: uint, standings: uint, roster }),
 );
 
-interface Proposal {
-  event: CoordinationEvent;
-  size: number;
-  /** What the reducer made of it, or why it was never appended. */
-  outcome?: Decided | FreeholdError;
-}
-
-/** Runs the reducer over the final part of the ledger, and tells proposers what became of their events. */
+/** Runs the reducer over the final part of the ledger. */
 export class Finals {
   readonly register: Register;
   /** Every one that the reducer has reached, and those from before the ledger. */
@@ -84,11 +65,8 @@ export class Finals {
   readonly #breaches: Table<Breach>;
   readonly #progressRow: Table<Infer<typeof progress>>;
   readonly #applying = new Rounds(() => this.#applyFinal());
-  readonly #appending = new Rounds(() => this.#appendQueued());
-  readonly #queued: Proposal[] = [];
-  /** Positions move until they are final, so a block is known again by its hash. Two may be alike. */
-  readonly #appended = new Set<{ name: string; proposals: Proposal[] }>();
-  readonly #watchers = new Set<() => void>();
+  readonly #watchers: Watchers;
+  readonly #proposals: Proposals;
   /** The latest batches of checkpoints. One that is forgotten too soon is proposed again. */
   readonly #batches = new Set<string>();
   /** Applying a block and loading a recap never overlap. */
@@ -100,6 +78,8 @@ export class Finals {
     this.register = register;
     this.#circle = circle;
     this.#ledger = ledger;
+    this.#watchers = new Watchers(circle.clock);
+    this.#proposals = new Proposals({ ledger, clock: circle.clock, watchers: this.#watchers });
     this.#standings = cached(circle.disk.table('final/standings', standing), CACHED_STANDINGS);
     this.#rosters = circle.disk.table('final/rosters', roster);
     this.#breaches = circle.disk.table('final/breaches', breach);
@@ -209,16 +189,8 @@ export class Finals {
     return found;
   }
 
-  async propose(event: CoordinationEvent): Promise<Decided> {
-    if (this.#watchers.size >= MAX_WAITING)
-      throw new FreeholdError('WITNESS_NOT_READY', 'Too much awaits finality.');
-    const proposal: Proposal = { event, size: encode(coordinationEvent, event).length };
-    const waiting = this.until(() => proposal.outcome !== undefined);
-    this.#queued.push(proposal);
-    void this.#appending.request();
-    await waiting;
-    if (proposal.outcome instanceof FreeholdError) throw proposal.outcome;
-    return proposal.outcome as Decided;
+  propose(event: CoordinationEvent): Promise<Decided> {
+    return this.#proposals.make(event);
   }
 
   reach(position: number): Promise<void> {
@@ -226,53 +198,15 @@ export class Finals {
   }
 
   /** Waits, within a deadline, for something that applying a block may bring about. */
-  until(isDone: () => boolean, deadlineMs = FINALITY_DEADLINE_MS): Promise<void> {
-    if (isDone()) return Promise.resolve();
-    return new Promise((resolve, reject) => {
-      const watcher = (): void => {
-        if (!isDone()) return;
-        this.#watchers.delete(watcher);
-        stopWaiting();
-        resolve();
-      };
-      const stopWaiting = this.#circle.clock.after(deadlineMs, () => {
-        this.#watchers.delete(watcher);
-        reject(new FreeholdError('NO_QUORUM', 'Too few witnesses are at work for anything to become final.'));
-      });
-      this.#watchers.add(watcher);
-    });
-  }
-
-  async #appendQueued(): Promise<void> {
-    while (this.#queued.length > 0) {
-      let [count, size] = [0, 0];
-      for (const proposal of this.#queued.slice(0, MAX_EVENTS_PER_BLOCK)) {
-        if (count === 0 || size + proposal.size <= BLOCK_BYTES) count++;
-        size += proposal.size;
-      }
-      const proposals = this.#queued.splice(0, count);
-      const block = encode(
-        eventBlock,
-        proposals.map(({ event }) => event),
-      );
-      const appended = { name: nameOf(block), proposals };
-      this.#appended.add(appended);
-      this.#circle.clock.after(FINALITY_DEADLINE_MS, () => this.#appended.delete(appended));
-      await this.#ledger.append(block).catch((error: unknown) => {
-        for (const proposal of proposals) proposal.outcome = FreeholdError.from(error);
-        for (const watcher of this.#watchers) watcher();
-      });
-      // Autobase works for every block however small, so what comes meanwhile shares the next.
-      await this.until(() => proposals[0]?.outcome !== undefined, NEXT_BLOCK_MS).catch(() => undefined);
-    }
+  until(isDone: () => boolean, deadlineMs?: number): Promise<void> {
+    return this.#watchers.until(isDone, deadlineMs);
   }
 
   #applySoon(): void {
     this.#applying.request().catch((error: unknown) => {
       this.#circle.note('Applying final events', error);
       // After a skip, a block is fetched only when it is read.
-      if (codeOf(error) === 'BLOCK_UNAVAILABLE')
-        this.#circle.clock.after(NEXT_BLOCK_MS, () => this.#applySoon());
+      if (codeOf(error) === 'BLOCK_UNAVAILABLE') this.#circle.clock.after(REREAD_MS, () => this.#applySoon());
     });
   }
 
@@ -285,14 +219,8 @@ export class Finals {
         async () => position === this.position && this.#apply(eventsIn(block)),
       );
       if (!judged) continue;
-      const name = this.#appended.size > 0 ? nameOf(block) : '';
-      for (const appended of this.#appended) {
-        if (appended.name !== name) continue;
-        for (const [index, proposal] of appended.proposals.entries())
-          proposal.outcome = { position: this.#progress.applied, refused: null, ...judged[index] };
-        this.#appended.delete(appended);
-      }
-      for (const watcher of this.#watchers) watcher();
+      this.#proposals.settle(block, judged, this.position);
+      this.#watchers.review();
     }
   }
 
@@ -345,8 +273,6 @@ export class Finals {
     yield { type: 'acts', count: this.register.length };
   }
 }
-
-const nameOf = (block: Uint8Array): string => toHex(digest('coordination block', block));
 
 /** A malformed block has no events, for every witness alike. One of a later format stops this witness instead. */
 export function eventsIn(block: Uint8Array): CoordinationEvent[] {

@@ -12,9 +12,9 @@ import { LocalCircle, quietConfig } from './local-circle.ts';
 import { until } from './terminal.ts';
 
 /** Periods pass while a test waits, and no answer is late because the machine is busy. */
-export const BRISK = { period_seconds: 2, challenges: 2, ranges: 8, response_ms: 30_000, price: 7 };
+const BRISK = { period_seconds: 2, challenges: 2, ranges: 8, response_ms: 30_000, price: 7 };
 
-export function apiOf({ apiToken }: Node, url: string) {
+function apiOf({ apiToken }: Node, url: string) {
   const send = (path: string, body?: object | 'DELETE') =>
     fetch(url + path, {
       method: body === 'DELETE' ? body : body ? 'POST' : 'GET',

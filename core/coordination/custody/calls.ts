@@ -89,7 +89,6 @@ const inventory = struct({
   witnessesLinked: uint,
   held: list(struct({ file: contractFile, fixtures, takenAtMs: uint }), MAX_CONTRACTS),
 });
-export type Inventory = Infer<typeof inventory>;
 export const INVENTORY = call('inventory', hash32, inventory);
 export const RUNS = call('runs', under(optional(runId)), list(dossier, MAX_FEED_ITEMS));
 export const SUBJECTS_HELD = call('subjectsHeld', under(uint), subjectPage);

@@ -2,10 +2,12 @@
 // computed from that, so checking one is computing it again.
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
+import { toBase64 } from '../../node/base64.ts';
 import { csvOf } from '../../node/csv.ts';
+import { isoOf } from '../../node/dates.ts';
 import { FreeholdError, messageOf } from '../../node/errors.ts';
 import { toHex } from '../../protocol/bytes.ts';
-import { type Codec, decode, encode, type Infer, struct, versioned } from '../../protocol/codec.ts';
+import { decode, encode, type Infer, struct, versioned } from '../../protocol/codec.ts';
 import type { Verdict } from '../../protocol/custody/attestation.ts';
 import { demand, verifyDemand } from '../../protocol/custody/bill.ts';
 import {
@@ -39,9 +41,6 @@ const OFFER_ID_DIGITS = 16;
 const parties = { rosters: rosterChain, file: contractFile };
 const invoiceEvidence = versioned('evidence for an invoice', 1, struct({ ...parties, demand }));
 const recordEvidence = versioned('evidence for a record', 1, struct({ ...parties, record: custodyRecord }));
-
-const timeOf = (atMs: number): string => new Date(atMs).toISOString();
-const pack = <T>(codec: Codec<T>, value: T): string => Buffer.from(encode(codec, value)).toString('base64');
 
 export type OfferSheet = Omit<Offer, 'custodian'> & { id: string; custodian: string };
 
@@ -84,8 +83,8 @@ export function describeContract(contract: Contract): ContractSheet {
     subject: subjectOf(contract),
     quotaBytes,
     rail,
-    startsAt: timeOf(contract.startMs),
-    endsAt: timeOf(endOf(contract)),
+    startsAt: isoOf(contract.startMs),
+    endsAt: isoOf(endOf(contract)),
     periods: periodsOf(contract),
     endedBy: notice && (toHex(notice.signer) === toHex(offer.custodian) ? 'custodian' : 'customer'),
     witnesses: contract.jury.length,
@@ -112,7 +111,7 @@ export function findingsIn(record: CustodyRecord, contract: Contract): Findings 
     receipts: rulingsIn(record, contract).flatMap((each) => (each.type === 'receipt' ? [each.period] : [])),
     breaches: breachesIn(record, contract).map(({ period, verdict, position }) => ({
       period,
-      from: timeOf(startOfPeriod(contract, period)),
+      from: isoOf(startOfPeriod(contract, period)),
       verdict,
       position,
     })),
@@ -120,7 +119,7 @@ export function findingsIn(record: CustodyRecord, contract: Contract): Findings 
       .map((account) => {
         const { number, issuedAtMs, amount } = account.signed.bill;
         const reference = (account.acknowledged ?? account.declared)?.reference ?? null;
-        return { number, issuedAt: timeOf(issuedAtMs), amount, state: stateOf(account, contract), reference };
+        return { number, issuedAt: isoOf(issuedAtMs), amount, state: stateOf(account, contract), reference };
       })
       .sort((a, b) => a.number - b.number),
   };
@@ -157,17 +156,17 @@ export function invoiceOf(evidence: Infer<typeof invoiceEvidence>): Invoice {
   const contract = contractIn(evidence);
   const charges = verifyDemand(contract, evidence.demand);
   const { number, issuedAtMs, amount } = evidence.demand.signed.bill;
-  const at = (period: number): string => timeOf(startOfPeriod(contract, period));
+  const at = (period: number): string => isoOf(startOfPeriod(contract, period));
   return {
     format: FORMAT,
     kind: 'invoice',
     number,
-    issuedAt: timeOf(issuedAtMs),
+    issuedAt: isoOf(issuedAtMs),
     amount,
     currency: contract.offer.currency,
     contract: describeContract(contract),
     lines: charges.map((charge) => ({ ...charge, from: at(charge.period), to: at(charge.period + 1) })),
-    evidence: pack(invoiceEvidence, evidence),
+    evidence: toBase64(encode(invoiceEvidence, evidence)),
   };
 }
 
@@ -180,7 +179,7 @@ export function recordOf(evidence: Infer<typeof recordEvidence>): RecordSheet {
     kind: 'record',
     contract: describeContract(contract),
     ...findingsIn(evidence.record, contract),
-    evidence: pack(recordEvidence, evidence),
+    evidence: toBase64(encode(recordEvidence, evidence)),
   };
 }
 

@@ -19,7 +19,7 @@ import type { Call, VendorCall } from '../vendors/calls.ts';
 export const MAX_TIMERS_PER_READ = 1024;
 export const MAX_CHALLENGES_PER_CALL = 16;
 export const MAX_WEBHOOK_URL_BYTES = 2048;
-export const MAX_PROBLEM_LENGTH = 300;
+const MAX_PROBLEM_LENGTH = 300;
 /** What a member lets one service ask of it in a second, for each kind of call. */
 export const TIMERS_PER_SECOND = 5000;
 /** How far ahead a service reads. */

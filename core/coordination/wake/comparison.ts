@@ -1,5 +1,6 @@
 // The wake services of a circle side by side, as any member can see them.
 import { dateOfDay } from '../../node/clock.ts';
+import { isoOf } from '../../node/dates.ts';
 import { messageOf } from '../../node/errors.ts';
 import type { Engagement } from '../../protocol/engagement.ts';
 import { DAY_MS, dayOf } from '../../protocol/timer.ts';
@@ -86,7 +87,7 @@ export async function compareWakes(circle: Circle, vendors: Vendors, days: numbe
           ...service,
           ...figuresOf(tally),
           ...(engagement ? await standingOf(vendors, engagement) : { state: 'ended', problem: null }),
-          expiresAt: engagement ? new Date(engagement.expiresAtMs).toISOString() : null,
+          expiresAt: engagement ? isoOf(engagement.expiresAtMs) : null,
         };
       },
     ),

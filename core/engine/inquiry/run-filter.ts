@@ -1,7 +1,7 @@
 // Which runs a listing asks for, and what it says of each. Executors and indexers read both alike.
 import { z } from 'zod';
 
-export const PARENT_ATTRIBUTE = '$parentRunId';
+const PARENT_ATTRIBUTE = '$parentRunId';
 export const MAX_LISTED_RUNS = 1000;
 const MAX_ATTRIBUTE_FILTERS = 8;
 

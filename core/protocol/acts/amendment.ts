@@ -8,7 +8,7 @@ import { type Refusal, refuse } from '../refusal.ts';
 import { endorsements, statement } from '../signature.ts';
 import { type RunRef, runRef } from './remark.ts';
 
-export const MAX_AMENDMENTS = 64;
+const MAX_AMENDMENTS = 64;
 
 /** `previous` is the hash of the amendment before, or else of the manifest. */
 export const amendment = struct({ run: runRef, previous: hash32, terms });

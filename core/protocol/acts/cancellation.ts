@@ -14,12 +14,8 @@ export const cancellationFields = { run: runRef, remark: optional(remark), signe
 export const cancellation = struct(cancellationFields);
 export type Cancellation = Infer<typeof cancellation>;
 
-export const isSignedCancellation = ({
-  run,
-  remark: said,
-  signer,
-  signature: signed,
-}: Cancellation): boolean => CANCELLATION.isSigned({ run, remark: said?.digest ?? null }, signer, signed);
+const isSignedCancellation = ({ run, remark: said, signer, signature: signed }: Cancellation): boolean =>
+  CANCELLATION.isSigned({ run, remark: said?.digest ?? null }, signer, signed);
 
 /** The starter's executors may always cancel, and so may the keys that the manifest names. */
 export function refusalToCancel(

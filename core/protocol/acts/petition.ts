@@ -38,7 +38,7 @@ export const runRefOf = ({ header }: SignedHeader): RunRef => ({
 });
 
 /** Where the petition's matter stands if nothing has been asked about it before. */
-export function openingOf(asked: Petition): Act {
+function openingOf(asked: Petition): Act {
   if ('ballot' in asked) return { type: 'ballot', ...emptyTally(asked.ballot) };
   if ('errand' in asked) return { type: 'errand', errand: asked.errand, claim: null, result: null };
   if (asked.type === 'cancellation') return { type: 'cancellation', ...asked.cancellation };

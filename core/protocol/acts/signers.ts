@@ -20,7 +20,7 @@ export interface Signed {
   signers: Signer[];
 }
 
-export function actIn(op: Operation): CertifiedAct | null {
+function actIn(op: Operation): CertifiedAct | null {
   const fields = op.type === 'run.end' ? op.outcome : op;
   return 'act' in fields ? fields.act : null;
 }

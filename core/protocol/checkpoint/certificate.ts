@@ -35,7 +35,7 @@ import { Branch, cutFields, subtrees, TreeHasher } from '../tree.ts';
 
 export const MAX_CHECKPOINTS_PER_BATCH = 256;
 /** A part up to this size travels in its certificate, and is no file of its own. */
-export const MAX_ENCLOSED_BYTES = 4096;
+const MAX_ENCLOSED_BYTES = 4096;
 /** How far the time in a checkpoint may be from the clock of whoever signs it. */
 export const MAX_CHECKPOINT_SKEW_MS = 300_000;
 

@@ -18,13 +18,13 @@ import { type Lot, lot, lotOfBlob } from './lot.ts';
 import { type Offer, priceOf, railName, signedOffer, verifyOffer } from './offer.ts';
 
 export const MAX_CONTRACTS = 128;
-export const CONTRACT_NAME = /^\w[\w.-]{0,63}$/;
+const CONTRACT_NAME = /^\w[\w.-]{0,63}$/;
 /** What a date can hold, with room for the longest term. */
 const LATEST_START_MS = 1e15;
 
 const noticeFields = { contract: hash32, periods: uint };
 /** Signed by either party: the contract runs for this many periods in all, and no more. */
-export const NOTICE = statement('custody notice', struct(noticeFields));
+const NOTICE = statement('custody notice', struct(noticeFields));
 export const notice = struct({ ...noticeFields, signer: publicKey, signature });
 export type Notice = Infer<typeof notice>;
 

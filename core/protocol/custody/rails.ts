@@ -19,7 +19,7 @@ export interface Rail {
 
 const inFull: Settlement = { quantity: 1, tickets: null };
 
-export const RAILS: Record<RailName, Rail> = {
+const RAILS: Record<RailName, Rail> = {
   invoice: { settle: () => inFull },
 
   /** Each answered challenge is a ticket, at odds that make the expected payment the price. */

@@ -17,7 +17,7 @@ import { approvalIn, responsesOf } from '../runs/signed-hooks.ts';
 import type { Docket } from './docket.ts';
 import { type ReadingParts, readRun, sealerFor } from './readings.ts';
 
-export const MAX_APPROVALS_PER_PAGE = 100;
+const MAX_APPROVALS_PER_PAGE = 100;
 const RUNS_AT_ONCE = 16;
 
 export interface ApprovalLine {

@@ -6,6 +6,7 @@ import type { Seat } from '../../../core/coordination/seat.ts';
 import { showAsJson } from '../../../core/engine/json-values.ts';
 import type { Halt } from '../../../core/journal/findings.ts';
 import type { StepView } from '../../../core/journal/run-view.ts';
+import { isoOf } from '../../../core/node/dates.ts';
 import { type Ballot, hashBallot } from '../../../core/protocol/acts/ballot.ts';
 import { type Signed, signedIn } from '../../../core/protocol/acts/signers.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
@@ -171,7 +172,7 @@ export async function reportOn(
     steps,
     sleeps: (view.end ? [] : [...view.wakeTimes.values()])
       .slice(0, MAX_LISTED)
-      .map((ms) => ({ until: new Date(ms).toISOString() })),
+      .map((ms) => ({ until: isoOf(ms) })),
     streams: [...view.streams].slice(0, MAX_LISTED).map(([name, { closed }]) => ({ name, closed })),
   };
   const withData = new Presenter(open, 'all');

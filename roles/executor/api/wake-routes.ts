@@ -5,6 +5,7 @@ import { MAX_WEBHOOK_URL_BYTES, wakeTerms } from '../../../core/coordination/wak
 import { compareWakes, nameOfService, standingOf } from '../../../core/coordination/wake/comparison.ts';
 import { serviceOf } from '../../../core/coordination/wake/desk.ts';
 import type { Keyholder } from '../../../core/keys/keyholder.ts';
+import { isoOf } from '../../../core/node/dates.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { jsonBody, validate } from '../../../core/node/http.ts';
 import { parseOrigin } from '../../../core/node/network.ts';
@@ -122,7 +123,7 @@ async function hire(parts: WakeRouteParts, wanted: z.infer<typeof hireBody>): Pr
     name,
     url,
     circle: toHex(circle.id),
-    expiresAt: new Date(engagement.expiresAtMs).toISOString(),
+    expiresAt: isoOf(engagement.expiresAtMs),
     webhook: webhook && { url: webhook.url, secret: `whsec_${Buffer.from(secret).toString('base64')}` },
     problem: (await standingOf(vendors, engagement)).problem,
   };

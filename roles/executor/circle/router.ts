@@ -25,7 +25,7 @@ export interface Caller {
   signal: () => AbortSignal;
 }
 
-export const NOBODY: Caller = { delivery: undefined, signal: () => new AbortController().signal };
+const NOBODY: Caller = { delivery: undefined, signal: () => new AbortController().signal };
 
 interface OfRun {
   runId: string;

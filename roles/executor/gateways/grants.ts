@@ -4,6 +4,7 @@ import type { Contact, Vendors } from '../../../core/coordination/vendors/vendor
 import { assertUnexpired, type Chain } from '../../../core/keys/chain.ts';
 import { circleDidOf } from '../../../core/keys/did.ts';
 import { type Grant, grantTerms, termsOf } from '../../../core/keys/grant.ts';
+import { isoOf } from '../../../core/node/dates.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { assertMayDial, type Network } from '../../../core/node/network.ts';
 import { didYouMean } from '../../../core/node/suggest.ts';
@@ -111,7 +112,7 @@ export class Grants {
       owner: chain.owner,
       allow: [...new Set(scopes.map(({ rule }) => formatRule(rule)))],
       runs: [...new Set(scopes.flatMap(({ run }) => run ?? []))],
-      expiresAt: new Date(chain.expiresAtMs).toISOString(),
+      expiresAt: isoOf(chain.expiresAtMs),
       gateways: this.#vendors.contactsOf(engagement).map(({ url, problem }) => ({ url, problem })),
     };
   }

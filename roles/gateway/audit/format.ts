@@ -9,7 +9,7 @@ import { isSigned, type KeyPair, sign } from '../../../core/protocol/signature.t
 
 export const AUDIT_FOLDER = 'audit';
 export const NO_LINE = '0'.repeat(64);
-export const DECISIONS = ['forwarded', 'replayed', 'refused', 'failed', 'revoked'] as const;
+const DECISIONS = ['forwarded', 'replayed', 'refused', 'failed', 'revoked'] as const;
 
 const record = z.object({
   at: z.string(),

@@ -2,6 +2,7 @@ import { assertUnexpired, type Chain, grantInvalid, readChain } from '../../../c
 import { type CircleName, circleOfDid, keyOfDid } from '../../../core/keys/did.ts';
 import { REVOCATION } from '../../../core/keys/grant.ts';
 import { verifySignatures } from '../../../core/keys/ucan.ts';
+import { isoOf } from '../../../core/node/dates.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
 import { sameBytes } from '../../../core/protocol/bytes.ts';
 import { type CertifiedRoster, witnessSetOf } from '../../../core/protocol/roster.ts';
@@ -37,8 +38,7 @@ export class Authority {
   }
 
   assertInForce(chain: Chain, nowMs = Date.now()): void {
-    if (nowMs < chain.notBeforeMs)
-      throw grantInvalid(`it begins at ${new Date(chain.notBeforeMs).toISOString()}`);
+    if (nowMs < chain.notBeforeMs) throw grantInvalid(`it begins at ${isoOf(chain.notBeforeMs)}`);
     assertUnexpired(chain, nowMs);
     if (chain.links.some((link) => this.#revocations.has(link)))
       throw new FreeholdError('GRANT_REVOKED', 'The grant has been revoked.');

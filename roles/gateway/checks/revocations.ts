@@ -3,6 +3,7 @@ import { appendFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { z } from 'zod';
 import type { Link } from '../../../core/keys/chain.ts';
+import { isoOf } from '../../../core/node/dates.ts';
 import { syncDirectory } from '../../../core/node/durable-file.ts';
 import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import { readText } from '../../../core/node/user-text.ts';
@@ -16,7 +17,7 @@ const entry = z.object({ format: z.literal(1), grant: z.string().regex(/^[0-9a-f
 
 /** The expiry tells an operator when the line may go. */
 export const revocationLine = ({ id, expiresAtMs }: Link): string =>
-  JSON.stringify({ format: 1, grant: id, expiresAt: new Date(expiresAtMs).toISOString() });
+  JSON.stringify({ format: 1, grant: id, expiresAt: isoOf(expiresAtMs) });
 
 /** The grants that no longer count, one to a line of a file that several gateways may share. */
 export class Revocations {

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { filterOf, MAX_LISTED_RUNS, runQuery } from '../../../core/engine/inquiry/run-filter.ts';
 import { Chain } from '../../../core/journal/chain.ts';
 import { exportRun } from '../../../core/journal/export.ts';
+import { toBase64 } from '../../../core/node/base64.ts';
 import { csvOf } from '../../../core/node/csv.ts';
 import { codeOf } from '../../../core/node/errors.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
@@ -210,7 +211,7 @@ export const RUN_ROUTES = [
     answer: schemas.encodedProof,
     async handle({ library, archive, fenced }, { runId, query }) {
       const proved = await prove({ copies: archive.copies, fenced }, await library.open(runId), query);
-      return { format: 1 as const, proof: Buffer.from(encode(proof, proved)).toString('base64') };
+      return { format: 1 as const, proof: toBase64(encode(proof, proved)) };
     },
   }),
   downloadExport,

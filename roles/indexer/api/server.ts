@@ -11,7 +11,7 @@ import { servePage } from './page.ts';
 import type { ApiParts, Route } from './route.ts';
 import { downloadExport, listRuns, RUN_ROUTES } from './run-routes.ts';
 
-export const ROUTES = [...RUN_ROUTES, liveUpdates, ...CIRCLE_ROUTES];
+const ROUTES = [...RUN_ROUTES, liveUpdates, ...CIRCLE_ROUTES];
 
 /** Where an executor has them, so that the commands which only read work on an indexer too. */
 const AS_AN_EXECUTOR: Route[] = [

@@ -35,7 +35,7 @@ export interface Opener {
   inflate(serialised: Uint8Array): Promise<Uint8Array> | Uint8Array;
 }
 
-export function sealedFieldsOf(op: Operation): [field: string, sealed: Envelope][] {
+function sealedFieldsOf(op: Operation): [field: string, sealed: Envelope][] {
   const fields: [string, unknown][] = Object.entries(op.type === 'run.end' ? op.outcome : op);
   return fields.filter((field): field is [string, Envelope] => isEnvelope(field[1]));
 }

@@ -18,7 +18,7 @@ import { scratch } from '../../support/scratch.ts';
 import { op } from '../protocol/samples.ts';
 import type { Site } from './site.ts';
 
-export const PREAMBLE = Buffer.concat([EXPORT_MAGIC, Uint8Array.of(1)]);
+const PREAMBLE = Buffer.concat([EXPORT_MAGIC, Uint8Array.of(1)]);
 
 export const exportOf = (site: Site, journal: Journal, withPayloadKey = false) =>
   buffer(exportRun({ ...site, journal, rosters: [], withPayloadKey }));
