@@ -35,6 +35,7 @@ declare module 'hypercore' {
   }
   export default class Hypercore {
     constructor(path: string, options: { key: Uint8Array; manifest: Manifest; allowBackup: true });
+    static defaultStorage(path: string, options: { allowBackup: true; writeBufferSize: number }): object;
     static blockEncryptionKey(coreKey: Uint8Array, encryptionKey: Uint8Array): Uint8Array;
     static DefaultEncryption: {
       PADDING: number;
@@ -138,7 +139,8 @@ declare module 'corestore' {
     currentWalFile(): Promise<{ path: string; number: number }>;
   }
   export default class Corestore {
-    constructor(path: string, options: { allowBackup: boolean });
+    /** Takes what `Hypercore.defaultStorage` returns. */
+    constructor(storage: object);
     /** `rocks` is the default column family, which Corestore leaves empty; `db` is its own. */
     readonly storage: { rocks: Rocks; db: Rocks };
     ready(): Promise<void>;

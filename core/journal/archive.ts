@@ -11,7 +11,7 @@ import { headOf } from '../protocol/seal-rule.ts';
 import { Ages, Tombstones } from './ages.ts';
 import { BlobNames, ownerIn, ownerOfCheckpoint } from './blob-names.ts';
 import { Copies } from './copies.ts';
-import { cached, CACHED_ROWS, type Disk, padded, rowsOf } from './disk.ts';
+import { cached, type Disk, padded, rowsOf } from './disk.ts';
 import type { Scan, Table } from './tables.ts';
 
 const CHANGES = 'changes';
@@ -58,24 +58,24 @@ export class Archive extends EventEmitter<{
   readonly #readers = new Map<string, number>();
   #lastChange = 0;
 
-  private constructor(disk: Disk, cachedRows: number, tombstones: Tombstones) {
+  private constructor(disk: Disk, tombstones: Tombstones) {
     super();
     this.setMaxListeners(0);
     this.names = new BlobNames(disk);
     this.ages = new Ages(disk);
     this.tombstones = tombstones;
     this.remains = disk.table('remains', dossier);
-    this.copies = new Copies(disk, 'copies', cachedRows);
-    this.dossiers = cached(disk.table('dossiers', filed), cachedRows);
-    this.#closed = cached(disk.table('closed-epochs', closedEpoch), cachedRows);
+    this.copies = new Copies(disk);
+    this.dossiers = cached(disk.table('dossiers', filed));
+    this.#closed = cached(disk.table('closed-epochs', closedEpoch));
     this.#changes = disk.table('changes', versioned('change', 1, runIdCodec));
     this.#counts = disk.table('change-count', versioned('count of changes', 1, uint));
     this.#tiers = disk.table('tiers', versioned('change', 1, runIdCodec));
     this.#unfinished = disk.table('unfinished', unfinishedRun);
   }
 
-  static async open(disk: Disk, cachedRows = CACHED_ROWS): Promise<Archive> {
-    const archive = new Archive(disk, cachedRows, await Tombstones.open(disk));
+  static async open(disk: Disk): Promise<Archive> {
+    const archive = new Archive(disk, await Tombstones.open(disk));
     const [last] = await archive.#changes.scan({ reverse: true, limit: 1 });
     archive.#lastChange = Math.max(Number(last?.key ?? 0), (await archive.#counts.get(CHANGES)) ?? 0);
     return archive;

@@ -13,7 +13,7 @@ import { ProtocolError } from '../protocol/protocol-error.ts';
 import { type KeyPair, signature } from '../protocol/signature.ts';
 import { Branch, cover, type Cut, leafOf, type Subtree, subtrees, TreeHasher } from '../protocol/tree.ts';
 import { BlobNames } from './blob-names.ts';
-import { cached, CACHED_ROWS, type Disk, padded, rowsOf } from './disk.ts';
+import { cached, type Disk, padded, rowsOf } from './disk.ts';
 import type { Table } from './tables.ts';
 
 /** More than there can be witnesses, so that each one's history has room. */
@@ -63,9 +63,9 @@ export class Copies extends EventEmitter<{ stored: [blocks: number, bytes: numbe
   readonly #names: BlobNames;
 
   /** Copies that may be forgotten are kept under a `name` of their own, out of reach of any journal. */
-  constructor(disk: Disk, name = 'copies', cachedRows = CACHED_ROWS) {
+  constructor(disk: Disk, name = 'copies') {
     super();
-    this.#tips = cached(disk.table(`${name}/tips`, held), cachedRows);
+    this.#tips = cached(disk.table(`${name}/tips`, held));
     this.#rows = disk.table(`${name}/blocks`, row);
     this.#names = new BlobNames(disk);
   }

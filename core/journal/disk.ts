@@ -2,7 +2,8 @@ import type { Codec } from '../protocol/codec.ts';
 import type { Table } from './tables.ts';
 
 const SCAN_ROWS = 256;
-export const CACHED_ROWS = 4096;
+/** Few, since the bytes of a row keep alive the slabs of 64 KiB in which they were received or made. */
+const CACHED_ROWS = 512;
 
 /** Storage, as the protocol sees it. The writes of one tick are atomic, and a crash keeps a prefix of them. */
 export interface Disk {
@@ -29,12 +30,12 @@ export async function* rowsOf<T>(
 }
 
 /** Remembers the rows last used, and their absence. The table must be written through this alone. */
-export function cached<T>(table: Table<T>, maxRows: number): Table<T> {
+export function cached<T>(table: Table<T>): Table<T> {
   const recent = new Map<string, Promise<T | undefined>>();
   const remember = (key: string, value: Promise<T | undefined>): Promise<T | undefined> => {
     recent.delete(key);
     recent.set(key, value);
-    if (recent.size > maxRows) recent.delete(recent.keys().next().value as string);
+    if (recent.size > CACHED_ROWS) recent.delete(recent.keys().next().value as string);
     return value;
   };
   const read = (key: string): Promise<T | undefined> => {

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import Corestore from 'corestore';
+import type Corestore from 'corestore';
 import type Hypercore from 'hypercore';
 import { Counter, Histogram } from 'prom-client';
 import { syncDirectory } from '../node/durable-file.ts';
@@ -10,6 +10,7 @@ import type { Codec } from '../protocol/codec.ts';
 import { coreKeyOf } from '../protocol/head.ts';
 import type { KeyPair } from '../protocol/signature.ts';
 import { appendBlocks, type Appended } from './blocks.ts';
+import { corestoreAt } from './corestore.ts';
 import type { Disk } from './disk.ts';
 import { type Table, Tables } from './tables.ts';
 import { WalSync } from './wal-sync.ts';
@@ -49,8 +50,7 @@ export class Store implements Disk {
   static async open(node: Node, storeKey: Uint8Array): Promise<Store> {
     const path = join(node.data.path, 'store');
     try {
-      // The data directory has its own lock. Corestore's would refuse a copied or restored directory.
-      const corestore = new Corestore(path, { allowBackup: true });
+      const corestore = corestoreAt(path);
       await corestore.ready();
       const store = new Store(node, corestore, storeKey);
       node.onClose(() => store.#close());

@@ -208,8 +208,13 @@ export function remembered<T extends object>(codec: Codec<T>): Codec<T> {
   const encodings = new WeakMap<T, Uint8Array>();
   const recent = new Recent<{ value: T; encoded: Uint8Array }>(REMEMBERED_VALUES);
   const encodingOf = (value: T): Uint8Array => {
-    let encoded = encodings.get(value);
-    if (!encoded) encodings.set(value, (encoded = encode(codec, value)));
+    const known = encodings.get(value);
+    if (known) return known;
+    // Out of the shared pool, of which it would keep a whole slab alive.
+    const pooled = encode(codec, value);
+    const encoded = b4a.allocUnsafeSlow(pooled.length);
+    encoded.set(pooled);
+    encodings.set(value, encoded);
     return encoded;
   };
   return {

@@ -39,8 +39,6 @@ import { BlobFiles } from './blob-files.ts';
 import type { Book, Booked } from './book.ts';
 import { Meter } from './meter.ts';
 
-/** Few, since a custodian has many vaults. */
-const CACHED_ROWS = 512;
 const RUNS_AT_ONCE = 64;
 /** About what one takes on disk. */
 const SUBJECT_KEY_BYTES = 256;
@@ -135,7 +133,7 @@ export class Vault {
       table: (name, codec) => store.table(`vaults/${id}/${name}`, codec),
       sync: () => store.sync(),
     };
-    const vault = new Vault(parts, id, disk, await Archive.open(disk, CACHED_ROWS));
+    const vault = new Vault(parts, id, disk, await Archive.open(disk));
     vault.meter = await Meter.open(disk, vault.archive, () => vault.quotaBytes);
     vault.subjects = await SubjectKeys.open({
       disk,

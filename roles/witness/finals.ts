@@ -18,7 +18,6 @@ import { type Decided, Proposals } from './proposals.ts';
 import { Register } from './register.ts';
 import { Watchers } from './watchers.ts';
 
-const CACHED_STANDINGS = 4096;
 const REREAD_MS = 2000;
 const REMEMBERED_BATCHES = 4096;
 const PROGRESS = 'progress';
@@ -80,7 +79,7 @@ export class Finals {
     this.#ledger = ledger;
     this.#watchers = new Watchers(circle.clock);
     this.#proposals = new Proposals({ ledger, clock: circle.clock, watchers: this.#watchers });
-    this.#standings = cached(circle.disk.table('final/standings', standing), CACHED_STANDINGS);
+    this.#standings = cached(circle.disk.table('final/standings', standing));
     this.#rosters = circle.disk.table('final/rosters', roster);
     this.#breaches = circle.disk.table('final/breaches', breach);
     this.#progressRow = circle.disk.table('final/progress', progress);

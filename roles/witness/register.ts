@@ -1,5 +1,5 @@
 import type { Circle } from '../../core/coordination/circle.ts';
-import { cached, CACHED_ROWS, padded, rowsOf } from '../../core/journal/disk.ts';
+import { cached, padded, rowsOf } from '../../core/journal/disk.ts';
 import type { Table } from '../../core/journal/tables.ts';
 import {
   act,
@@ -37,7 +37,7 @@ export class Register {
   length = 0;
 
   private constructor({ disk }: Circle, ancestors: CertifiedRoster[]) {
-    this.#latest = cached(disk.table('final/matters', storedAct), CACHED_ROWS);
+    this.#latest = cached(disk.table('final/matters', storedAct));
     this.#log = disk.table('final/acts', storedAct);
     this.#byRun = disk.table('final/acts-by-run', versioned('matter', 1, text(256)));
     this.#counts = disk.table('final/act-count', versioned('count of acts', 1, uint));

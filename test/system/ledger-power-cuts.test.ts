@@ -41,12 +41,17 @@ async function appendAtEach(witnesses: Witness[], text: string) {
   for (const at of witnesses.keys()) await becomesFinal(`${text} ${at}`, ...witnesses);
 }
 
-/** Two that agree would make blocks final by themselves, so each one's own view is compared as well. */
+/** Two that agree would make blocks final by themselves, so each one's own view and system are compared as well. */
 async function expectAgreementFrom(plan: Plan, disks: string) {
   const back: Witness[] = [];
   for (const index of [1, 2, 3]) back.push(await witness(plan, index, join(disks, `${index}`)));
   await appendAtEach(back, 'after');
-  const views = () => Promise.all(back.map(async ({ base }: any) => toHex(await base.view.treeHash())));
+  const views = () =>
+    Promise.all(
+      back.map(
+        async ({ base }: any) => toHex(await base.view.treeHash()) + toHex(await base.core.treeHash()),
+      ),
+    );
   await expect.poll(async () => new Set(await views()).size).toBe(1);
   for (const { node } of back) await node.close();
 }

@@ -1,8 +1,9 @@
 // A store's files make sense only together and at rest, so a backup holds its rows as of one moment instead.
 import { Readable } from 'node:stream';
-import Corestore, { type Rocks } from 'corestore';
+import type { default as Corestore, Rocks } from 'corestore';
 import type { FastifyInstance } from 'fastify';
 import { NO_BYTES } from '../../protocol/bytes.ts';
+import { corestoreAt } from '../corestore.ts';
 import type { Store } from '../store.ts';
 import { type BackupRecord, CHUNK_BYTES, FAMILIES, framed, MAX_ROWS_PER_RECORD } from './format.ts';
 
@@ -58,7 +59,7 @@ export class StoreBuilder {
   readonly #corestore: Corestore;
 
   constructor(path: string) {
-    this.#corestore = new Corestore(path, { allowBackup: true });
+    this.#corestore = corestoreAt(path);
   }
 
   async add({ family, rows }: Rows): Promise<void> {

@@ -9,7 +9,6 @@ import { bytes, list, versioned } from '../../../core/protocol/codec.ts';
 /** A block has some eighty bytes, and a row costs as much to write as several. */
 const BLOCKS_PER_ROW = 32;
 const MAX_BLOCK_BYTES = 1024 * 1024;
-const CACHED_ROWS = 512;
 /** The format of a posting, which has all else in its key. */
 const VALUE = Uint8Array.of(1);
 
@@ -37,7 +36,7 @@ class Blocks implements BeeCore {
   readonly #rows: Table<Uint8Array[]>;
 
   constructor(rows: Table<Uint8Array[]>, length: number) {
-    this.#rows = cached(rows, CACHED_ROWS);
+    this.#rows = cached(rows);
     this.length = length;
   }
 

@@ -20,7 +20,6 @@ import { heldBy, holdersNeeded, type Sighting, sightings, type Sightings } from 
 
 const FOLLOW_MS = 100;
 const LINGER_MS = 250;
-const CACHED_RUNS = 2048;
 
 const journalIn = (tracks: Track[]): number => tracks.find(({ warrant }) => !warrant)?.head.length ?? 0;
 
@@ -48,7 +47,7 @@ export class WitnessFeed {
     this.#circle = circle;
     this.#archive = archive;
     this.#fenced = fenced;
-    this.#sightings = cached(circle.disk.table('sightings', sightings), CACHED_RUNS);
+    this.#sightings = cached(circle.disk.table('sightings', sightings));
     // A blob is fetched when somebody looks at it, and a bundle never.
     this.#holder = new Holder(
       circle,

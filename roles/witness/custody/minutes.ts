@@ -1,5 +1,5 @@
 import type { Circle } from '../../../core/coordination/circle.ts';
-import { CACHED_ROWS, cached, padded, rowsOf } from '../../../core/journal/disk.ts';
+import { cached, padded, rowsOf } from '../../../core/journal/disk.ts';
 import type { Table } from '../../../core/journal/tables.ts';
 import { toHex } from '../../../core/protocol/bytes.ts';
 import { uint, versioned } from '../../../core/protocol/codec.ts';
@@ -19,7 +19,7 @@ export class Minutes {
     const { disk } = circle;
     this.#circle = circle;
     this.sittings = disk.table('custody/sittings', sitting);
-    this.#held = cached(disk.table('custody/held', versioned('place in a catalogue', 1, uint)), CACHED_ROWS);
+    this.#held = cached(disk.table('custody/held', versioned('place in a catalogue', 1, uint)));
     this.#attestations = disk.table('custody/attestations', signedAttestation);
   }
 

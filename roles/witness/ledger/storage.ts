@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import Corestore from 'corestore';
+import type Corestore from 'corestore';
+import { corestoreAt } from '../../../core/journal/corestore.ts';
 import type { Disk } from '../../../core/journal/disk.ts';
 import { WalSync } from '../../../core/journal/wal-sync.ts';
 import { syncDirectory } from '../../../core/node/durable-file.ts';
@@ -29,8 +30,7 @@ export async function openStorage(node: Node, disk: Disk): Promise<LedgerStorage
       `${path} is gone, and a witness that forgot what it wrote must not write again. Join as a new member.`,
     );
 
-  // The data directory has its own lock. Corestore's would refuse a copied or restored directory.
-  const corestore = new Corestore(path, { allowBackup: true });
+  const corestore = corestoreAt(path);
   try {
     await corestore.ready();
     await Promise.all([syncDirectory(path), syncDirectory(node.data.path)]);
