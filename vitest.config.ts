@@ -8,11 +8,15 @@ const deadlines = {
   expect: { poll: { timeout: 60_000, interval: 25 } },
 };
 
-// These build or load a bundle in nearly every test, and so run with the system tests.
+// These build or load a bundle in nearly every test, or load every module, and so run with the system tests.
 const slow = [
   'test/cli/commands/blobs.test.ts',
   'test/core/engine/build/build-app.test.ts',
+  'test/core/engine/steps/policy.test.ts',
+  'test/core/engine/worker/bundle-worker.test.ts',
+  'test/fuzz/fuzz.test.ts',
   'test/roles/executor/gate/agreement.test.ts',
+  'test/roles/executor/gate/rehearsals.test.ts',
   'test/roles/executor/index.test.ts',
   'test/roles/executor/queue/workers.test.ts',
   'test/sdk/gateway.test.ts',

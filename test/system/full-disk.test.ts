@@ -13,7 +13,7 @@ async function onSmallDisk(minFreeMb: number) {
   const disk = shell.path('disk');
   mkdirSync(disk);
   // Too small for RocksDB to reserve its whole log ahead, so that each write needs new space.
-  execFileSync('mount', ['-t', 'tmpfs', '-o', 'size=32m', 'tmpfs', disk]);
+  execFileSync('mount', ['-t', 'tmpfs', '-o', 'size=17m', 'tmpfs', disk]);
   onTestFinished(() => void execFileSync('umount', ['--lazy', disk]));
   const start = () =>
     serve(shell, ['executor', '--data', 'disk/data'], { env: { FREEHOLD_MIN_FREE_MB: String(minFreeMb) } });
