@@ -29,8 +29,8 @@ async function onSmallDisk(minFreeMb: number) {
 }
 
 test('short of space, the node refuses new runs, and takes them again by itself once there is room', async () => {
-  const { node, fillAllBut, makeRoom } = await onSmallDisk(8);
-  fillAllBut(8.25 * MEGABYTE);
+  const { node, fillAllBut, makeRoom } = await onSmallDisk(4);
+  fillAllBut(4.25 * MEGABYTE);
   const acknowledged = await fillUntilRefused(node, 'DISK_FULL');
   makeRoom();
   await expect.poll(async () => (await node.fetch('/readyz')).status).toBe(200);
