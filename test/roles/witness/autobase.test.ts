@@ -7,13 +7,12 @@ import { systemClock } from '../../../core/node/clock.ts';
 import { toHex, toUtf8 } from '../../../core/protocol/bytes.ts';
 import { coreKeyOf } from '../../../core/protocol/head.ts';
 import { MAX_BLOCK_BYTES, MAX_PENDING_BLOCKS, openLedger } from '../../../roles/witness/autobase.ts';
-import { indexersBlock, signersOf } from '../../../roles/witness/ledger/indexers.ts';
+import { indexersBlock } from '../../../roles/witness/ledger/indexers.ts';
 import { PURPOSE } from '../../../roles/witness/ledger/replication.ts';
-import { dropsOf, meshed, testBootstrap } from '../../core/node/swarm/members.ts';
+import { dropsOf, meshed } from '../../core/node/swarm/members.ts';
 import { testNode } from '../../core/node/test-node.ts';
-import { scratch } from '../../support/scratch.ts';
-import { becomesFinal, circleOf, witness } from './ledger-circle.ts';
-import { chainOf, finalBlocks, keysOf, openMember, planFor } from './ledgers.ts';
+import { becomesFinal, circleOf } from './ledger-circle.ts';
+import { chainOf, finalBlocks, keysOf, openMember } from './ledgers.ts';
 
 afterEach(() => void vi.restoreAllMocks());
 
