@@ -257,20 +257,32 @@ export class Dispatch {
     });
   }
 
-  #review(): void {
-    const { witnesses } = this.#circle;
+  /** The last offer that so many of `peers` have taken. */
+  #offerAt(count: number, peers: PeerId[]): number {
+    const offers = [...this.#destinations]
+      .filter(([peer]) => peers.includes(peer))
+      .map(([, destination]) => this.#offerTakenBy(destination));
+    return offers.sort((a, b) => b - a)[count - 1] ?? 0;
+  }
+
+  #offerAtThreshold(): number {
+    const { witnesses, roster } = this.#circle;
+    const { leaver } = roster;
     const { faultyWitnesses } = this.#credentials.signed.header.policy;
-    const offers = (peers: PeerId[]): number[] =>
-      [...this.#destinations]
-        .filter(([peer]) => peers.includes(peer))
-        .map(([, destination]) => this.#offerTakenBy(destination))
-        .sort((a, b) => b - a);
+    const offer = this.#offerAt(ackThreshold(witnesses.length, faultyWitnesses), witnesses);
+    if (!leaver || this.#options.wantsVote) return offer;
+    // The threshold may need the leaver, which takes nothing and cannot go until this history has closed its epoch.
+    const staying = witnesses.filter((witness) => witness !== toHex(leaver));
+    return Math.max(offer, this.#offerAt(staying.length, staying));
+  }
+
+  #review(): void {
     for (const holders of new Set<Holders>(['threshold', ...this.#waiters.map((waiter) => waiter.holders)])) {
       const offer =
         holders === 'threshold'
-          ? offers(witnesses)[ackThreshold(witnesses.length, faultyWitnesses) - 1]
-          : offers([...this.#destinations.keys()])[holders - 1];
-      this.#reached.set(holders, Math.max(this.#reached.get(holders) ?? 0, offer ?? 0));
+          ? this.#offerAtThreshold()
+          : this.#offerAt(holders, [...this.#destinations.keys()]);
+      this.#reached.set(holders, Math.max(this.#reached.get(holders) ?? 0, offer));
     }
     const isServed = ({ offer, holders }: Waiter): boolean => (this.#reached.get(holders) ?? 0) >= offer;
     for (const waiter of this.#waiters) if (isServed(waiter)) waiter.resolve();

@@ -95,6 +95,19 @@ finishes('a run on which a second newcomer met the split only through the first'
   call(world, run);
 });
 
+finishes('a run with two headers that needs every witness, while one of them leaves', async (world) => {
+  const [one, other, leaver, left, right] = await found(world, 2, 3);
+  world.network.partition([one], [right], false);
+  world.network.partition([other], [leaver, left], false);
+  const run = planRun(world, { ack: { type: 'finalized' }, faultyWitnesses: 1 });
+  create(one, run);
+  create(other, run);
+  await reach(world, () => [leaver, left, right].every((witness) => witness.dossierOf(run.id)));
+  world.remove(leaver);
+  await reach(world, () => leaver.process!.circle!.roster.leaver);
+  call(world, run);
+});
+
 finishes('a run with its certified branch, after a new witness has met a longer one', async (world) => {
   const [leader, standby, first, second, third] = await found(world, 2, 3);
   const run = await start(world, leader);
