@@ -34,7 +34,10 @@ export async function askAnyWitness<M extends 'propose' | 'petition' | 'move'>(
       circle.note('Proposing an event', error);
     }
   }
-  throw noQuorum(0, finalityQuorum(circle.witnesses.length));
+  const quorum = finalityQuorum(circle.witnesses.length);
+  throw connected.length < quorum
+    ? noQuorum(connected.length, quorum)
+    : new FreeholdError('NO_QUORUM', 'Enough witnesses are connected, but none could make this final.');
 }
 
 export const propose = (

@@ -33,9 +33,9 @@ export function poll<A>(
   return new Promise((resolve, reject) => {
     const conclude = (): void => {
       stopLingering?.();
-      const isEnough = answers.size >= needed && sameBytes(witnessSet, view.witnessSet);
-      if (isEnough) resolve(new Map(answers));
-      else reject(noQuorum(answers.size, needed));
+      if (answers.size < needed) reject(noQuorum(answers.size, needed));
+      else if (sameBytes(witnessSet, view.witnessSet)) resolve(new Map(answers));
+      else reject(new FreeholdError('NO_QUORUM', 'The witnesses changed while they were being asked.'));
     };
     const settle = (): void => {
       if (--pending === 0 || (counted >= needed && lingerMs === 0)) conclude();

@@ -1,5 +1,6 @@
 // Orders of events that a storm seldom hits on.
 import { expect, it } from 'vitest';
+import { askAnyWitness } from '../../core/coordination/finality.ts';
 import { isSameTenure } from '../../core/coordination/holder.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { bool } from '../../core/protocol/codec.ts';
@@ -196,6 +197,23 @@ finishes('a motion that lands twice, as when the first witness was slow to answe
   third.destroy();
   const outcomes = [await move(first, third), await move(second, third), await move(second, first)];
   expect(outcomes).toEqual(['carried', 'carried', 'CONFLICT']);
+});
+
+finishes('telling witnesses that cannot finalize from witnesses that are not there', async (world) => {
+  const [executor, ...witnesses] = await found(world, 1, 3);
+  const { circle } = executor.process!;
+  const refusal = async () => {
+    let said: string | undefined;
+    askAnyWitness(circle, 'propose', { type: 'barrier', signatures: [] }).catch(
+      ({ message }) => (said = message),
+    );
+    await reach(world, () => said);
+    return said;
+  };
+  expect(await refusal()).toMatch(/none could make this final/);
+  for (const witness of witnesses.slice(1)) witness.crash(UNTIL_HEALED_MS);
+  await reach(world, () => !circle.hasQuorum);
+  expect(await refusal()).toMatch(/needs 2 .* has 1\./);
 });
 
 it('has a grant of a token on disk before the claimant hears of it', async () => {
