@@ -49,7 +49,8 @@ export class Fitness {
   /** For a vote that certifies or grants. A leaver may be left out of those, and still seals and serves. */
   assertVoter(): void {
     this.assertFit();
-    if (isSilenced(this.#circle.roster, this.#circle.keyPair.publicKey))
+    const { isFormer, roster, keyPair } = this.#circle;
+    if (isFormer || isSilenced(roster, keyPair.publicKey))
       throw new FreeholdError('WITNESS_NOT_READY', 'This witness is leaving the circle.');
   }
 

@@ -74,7 +74,9 @@ function checkAcknowledgment(witness: Machine, acknowledgment: Acknowledgment) {
     );
   if (!remembers(witness, epoch, hasHead))
     world.fail(`${witness.name} acknowledged a head before storing it`);
-  world.oracle.voted(witness, acknowledgment, witness.process!.circle!.witnesses.length);
+  const { witnesses } = witness.process!.circle!;
+  if (!witnesses.includes(witness.id)) world.fail(`${witness.name} voted under a set that it is not in`);
+  world.oracle.voted(witness, acknowledgment, witnesses.length);
 }
 
 function checkSeal(witness: Machine, { epoch }: Seal) {

@@ -109,6 +109,23 @@ finishes('a run with two headers that needs every witness, while one of them lea
   call(world, run);
 });
 
+finishes('removing a witness that is shown a journal as it goes', async (world) => {
+  const [leader, leaver] = await found(world, 1, 2);
+  await start(world, leader);
+  const { network } = world;
+  const shipments = network.overheard.filter(({ to, method }) => to === leaver.id && method === 'hold');
+  if (shipments.length === 0) world.fail('No shipment was overheard');
+  const { circle } = leaver.process!;
+  // It would otherwise be stopped at once.
+  leaver.destroy = () => undefined;
+  world.remove(leaver);
+  await reach(world, () => circle!.isFormer);
+  for (const shipment of shipments) network.inject(shipment);
+  await world.until(() => false, 100);
+  leaver.crash(UNTIL_HEALED_MS);
+  leaver.isDestroyed = true;
+});
+
 finishes('a run with its certified branch, after a new witness has met a longer one', async (world) => {
   const [leader, standby, first, second, third] = await found(world, 2, 3);
   const run = await start(world, leader);
