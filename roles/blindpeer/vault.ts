@@ -9,7 +9,7 @@ import {
 } from '../../core/coordination/custody/calls.ts';
 import { Remote } from '../../core/coordination/custody/remote.ts';
 import { infohashOfInfo } from '../../core/coordination/custody/shelf.ts';
-import { ASK_EVERY_MS, expireMissed } from '../../core/coordination/history/missed-expiries.ts';
+import { MissedExpiries } from '../../core/coordination/history/missed-expiries.ts';
 import { Holder } from '../../core/coordination/holder.ts';
 import type { Receipt, Release, Shipment } from '../../core/coordination/messages.ts';
 import { SubjectSwaps } from '../../core/coordination/subjects.ts';
@@ -77,6 +77,7 @@ export class Vault {
   /** Three witnesses list the same things, and only the first should have to send them. */
   readonly #taking = new KeyedLock();
   #hasLeftovers = true;
+  readonly #missed = new MissedExpiries();
   #askAtMs = 0;
   meter!: Meter;
   subjects!: SubjectKeys;
@@ -256,11 +257,12 @@ export class Vault {
       );
     };
     this.#askAtMs = performance.now() + ASK_AGAIN_MS;
-    await expireMissed(this.archive, keysOf(roster, 'witness').length, ask, async (runId) => {
+    const witnesses = keysOf(roster, 'witness').length;
+    const waitMs = await this.#missed.sweep(this.archive.ages.mortal, witnesses, ask, async (runId) => {
       await this.#taking.run(runId, () => this.archive.expire(runId, Date.now()));
       this.#hasLeftovers = true;
     });
-    this.#askAtMs = performance.now() + ASK_EVERY_MS;
+    this.#askAtMs = performance.now() + waitMs;
   }
 
   /** Deletes the runs whose last checkpoints say that they expired by then. Whether there were any. */

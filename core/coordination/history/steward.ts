@@ -10,7 +10,7 @@ import { positionOf } from '../../protocol/checkpoint/certificate.ts';
 import type { Dossier } from '../../protocol/dossier.ts';
 import type { Circle } from '../circle.ts';
 import type { HistorySettings } from '../config.ts';
-import { ASK_EVERY_MS, expireMissed } from './missed-expiries.ts';
+import { MissedExpiries } from './missed-expiries.ts';
 
 const LOOK_MS = 1000;
 const RUNS_AT_ONCE = 128;
@@ -50,6 +50,7 @@ export class Steward {
   readonly #parts: StewardParts;
   readonly #tenant: Tenant;
   readonly #turns = new KeyedLock();
+  readonly #missed = new MissedExpiries();
   #askAtMs = 0;
   /** True at first, for what a crash has left. */
   #hasLeftovers = true;
@@ -157,12 +158,12 @@ export class Steward {
     const { circle, archive } = this.#parts;
     if (circle.clock.monotonicMs() < this.#askAtMs || circle.witnesses.length === 0 || !circle.hasQuorum)
       return;
-    await expireMissed(
-      archive,
+    const waitMs = await this.#missed.sweep(
+      archive.ages.mortal,
       circle.witnesses.length,
       async (runIds) => [...(await circle.poll('expired', runIds, { lingerMs: LOOK_MS })).values()],
       (runId) => archive.expire(runId, Math.floor(circle.clock.wallMs())),
     );
-    this.#askAtMs = circle.clock.monotonicMs() + ASK_EVERY_MS;
+    this.#askAtMs = circle.clock.monotonicMs() + waitMs;
   }
 }
