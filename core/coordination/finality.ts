@@ -37,7 +37,10 @@ export async function askAnyWitness<M extends 'propose' | 'petition' | 'move'>(
   const quorum = finalityQuorum(circle.witnesses.length);
   throw connected.length < quorum
     ? noQuorum(connected.length, quorum)
-    : new FreeholdError('NO_QUORUM', 'Enough witnesses are connected, but none could make this final.');
+    : new FreeholdError(
+        'NO_QUORUM',
+        'Enough witnesses are connected, but none could make this final in time. It may still take effect.',
+      );
 }
 
 export const propose = (

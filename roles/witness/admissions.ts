@@ -26,8 +26,14 @@ export function serveAdmissions(circle: Circle, finals: Finals): void {
   });
 
   circle.serve('move', async (signed) => {
-    const { refusal } = await finals.propose({ type: 'motion', signed });
-    if (refusal && !hasCarried(signed, finals)) throw FreeholdError.refusing(refusal);
+    try {
+      const decided = hasCarried(signed, finals)
+        ? undefined
+        : await finals.propose({ type: 'motion', signed });
+      if (decided?.refusal) throw FreeholdError.refusing(decided.refusal);
+    } catch (error) {
+      if (!hasCarried(signed, finals)) throw error;
+    }
     await certifying.request();
     return {};
   });
@@ -42,7 +48,7 @@ export function serveAdmissions(circle: Circle, finals: Finals): void {
   });
 }
 
-/** Whoever got no answer from one witness asks the next, and the reducer takes the second copy for a stale motion. */
+/** Whoever got no answer from one witness asks the next, whose copy of the motion is then stale, or slow to be final. */
 function hasCarried(signed: SignedMotion, finals: Finals): boolean {
   const [before, after] = finals.rosters.slice(signed.motion.version);
   if (!before || !after) return false;

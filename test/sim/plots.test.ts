@@ -213,7 +213,10 @@ finishes('a motion that lands twice, as when the first witness was slow to answe
   };
   third.destroy();
   const outcomes = [await move(first, third), await move(second, third), await move(second, first)];
-  expect(outcomes).toEqual(['carried', 'carried', 'CONFLICT']);
+  // The motion itself changes the indexers, and nothing more becomes final until that is done.
+  world.network.partition([first], [second], false);
+  outcomes.push(await move(second, third));
+  expect(outcomes).toEqual(['carried', 'carried', 'CONFLICT', 'carried']);
 });
 
 finishes('telling witnesses that cannot finalize from witnesses that are not there', async (world) => {
