@@ -39,6 +39,8 @@ export class Network {
   weather = CALM;
   /** Recent requests, for replaying. */
   readonly overheard: Request[] = [];
+  /** When the last caller gives up whose message was lost without its noticing. */
+  unawareUntilMs = 0;
   readonly #world: World;
   readonly #sockets = new Map<PeerId, Socket>();
   readonly #partitions = new Set<{ from: PeerId[]; to: PeerId[]; isOneWay: boolean }>();
@@ -140,7 +142,11 @@ export class Network {
       const cancelDeadline = caller.process.after(deadlineMs, fail);
       waiting.add(fail);
       // The transport mostly notices a loss well before the deadline.
-      const onLoss = () => chance.happens(0.95) && caller.process.after(chance.between(10, 1500), fail);
+      const givesUpAtMs = this.#world.timeline.nowMs + deadlineMs;
+      const onLoss = () => {
+        if (chance.happens(0.95)) caller.process.after(chance.between(10, 1500), fail);
+        else this.unawareUntilMs = Math.max(this.unawareUntilMs, givesUpAtMs);
+      };
       const reply = (outcome: () => void) =>
         this.#carry(callee, caller.process, () => settle(outcome), onLoss);
       const onAnswer = (answer: Uint8Array) => {

@@ -26,7 +26,9 @@ export async function simulate(seed: number, { plot = storm, print }: Options = 
     await plot(world);
     heal(world);
     const isOver = () => world.runs.every(({ isFinished }) => isFinished) && world.hasSettled;
-    if (!(await world.until(isOver, RECOVERY_MS))) world.fail(describeStall(world));
+    // A loss is a fault until it is noticed, and a call that may carry blobs has minutes to be answered.
+    const unawareMs = Math.max(0, world.network.unawareUntilMs - world.timeline.nowMs);
+    if (!(await world.until(isOver, unawareMs + RECOVERY_MS))) world.fail(describeStall(world));
   } finally {
     restore();
   }
