@@ -1,0 +1,44 @@
+// glibc keeps what a burst of work has freed, which can be hundreds of megabytes, until it is told to give it back.
+import type { Clock } from './clock.ts';
+import { messageOf } from './errors.ts';
+import type { Node } from './node.ts';
+
+const LOOK_MS = 15_000;
+/** The share of a core below which a process is at rest. A trim holds up its threads' allocations while it lasts. */
+const AT_REST = 0.1;
+/** V8 and the workers let go of their memory over the first minutes of a rest, so one trim would come too soon. */
+const TRIMS_PER_REST = 16;
+
+/** Rejects on any other C library, and where the optional `koffi` is not installed. */
+export async function trimHeap(): Promise<void> {
+  const { default: koffi } = await import('koffi');
+  const trim = koffi.load('libc.so.6').func('int malloc_trim(size_t)');
+  await new Promise<void>((resolve, reject) =>
+    trim.async(0, (error: Error | null) => (error ? reject(error) : resolve())),
+  );
+}
+
+function cpuMs(): number {
+  const { user, system } = process.cpuUsage();
+  return (user + system) / 1000;
+}
+
+/** For a process that is Freehold's own. One that is never busy never loads the library. */
+export function returnSpareMemory(
+  { log, closing }: Pick<Node, 'log' | 'closing'>,
+  clock: Pick<Clock, 'after'>,
+  { trim, usedMs } = { trim: trimHeap, usedMs: cpuMs },
+): void {
+  let [lastMs, trimsLeft] = [usedMs(), 0];
+  async function look(): Promise<void> {
+    if (closing.aborted) return;
+    if (usedMs() - lastMs > AT_REST * LOOK_MS) trimsLeft = TRIMS_PER_REST;
+    else if (trimsLeft-- > 0) await trim();
+    lastMs = usedMs();
+    lookLater();
+  }
+  const giveUp = (error: unknown): void =>
+    log.debug({ reason: messageOf(error) }, 'Freed memory stays with the process.');
+  const lookLater = (): void => void clock.after(LOOK_MS, () => void look().catch(giveUp));
+  lookLater();
+}
