@@ -13,9 +13,9 @@ const TRIMS_PER_REST = 16;
 export async function trimHeap(): Promise<void> {
   const { default: koffi } = await import('koffi');
   const trim = koffi.load('libc.so.6').func('int malloc_trim(size_t)');
-  await new Promise<void>((resolve, reject) =>
-    trim.async(0, (error: Error | null) => (error ? reject(error) : resolve())),
-  );
+  await new Promise<void>((resolve, reject) => {
+    trim.async(0, (error: Error | null) => (error ? reject(error) : resolve()));
+  });
 }
 
 function cpuMs(): number {
