@@ -5,7 +5,13 @@ import type { CoreCut, EventOf } from '../protocol/coordination-events.ts';
 import type { Track } from '../protocol/dossier.ts';
 import type { EpochId } from '../protocol/epoch.ts';
 import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
-import { type Electorate, keepsAllCertified, type Seal, sealedHeads } from '../protocol/seal-rule.ts';
+import {
+  type Electorate,
+  headerDepartures,
+  keepsAllCertified,
+  type Seal,
+  sealedHeads,
+} from '../protocol/seal-rule.ts';
 import { type Branch, departureOf, sameCut } from '../protocol/tree.ts';
 
 export interface Choice {
@@ -24,6 +30,8 @@ export interface Ballot {
 
 /** Every head must be in `copies`. Undefined while two prefixes that conflict may both be certified. */
 export async function chooseCuts(copies: Copies, ballot: Ballot): Promise<Choice | undefined> {
+  // The header was chosen by all the seals, and some may have been left out since.
+  if (!keepsAllCertified(headerDepartures(ballot.closes, ballot.seals), ballot.electorate)) return undefined;
   const votesBySigner = sealedHeads(ballot.closes, ballot.seals);
   for (const { signer } of ballot.own) {
     if (!votesBySigner.has(toHex(signer)))

@@ -42,3 +42,16 @@ it('keeps the branch of a final certificate where the seals would allow another'
 it('chooses nothing while it lacks the history of a final certificate', async () => {
   expect(await choice(['ab', 'ab'], { certified: ['abc'] })).toBeUndefined();
 });
+
+it('chooses nothing once too few seals are left to rule out a rival header', async () => {
+  const copies = new Copies(memoryDisk());
+  await copies.add(pageAt('a'));
+  const [ours, rival] = [EPOCH, { ...EPOCH, manifestHash: filled(9) }].map((epoch) => ({
+    epoch,
+    witnessSet: filled(1),
+    heads: [headAt('a')],
+  }));
+  const ballot = { closes: EPOCH, electorate: { witnesses: 3, threshold: 2 }, own: [], certified: [] };
+  expect(await chooseCuts(copies, { ...ballot, seals: [ours!, ours!, rival!] })).toBeDefined();
+  expect(await chooseCuts(copies, { ...ballot, seals: [ours!, rival!] })).toBeUndefined();
+});
