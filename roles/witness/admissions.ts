@@ -34,7 +34,7 @@ export function serveAdmissions(circle: Circle, finals: Finals): void {
     } catch (error) {
       if (!hasCarried(signed, finals)) throw error;
     }
-    await certifying.request();
+    if (circle.roster.version <= signed.motion.version) await certifying.request();
     return {};
   });
 
