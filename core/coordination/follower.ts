@@ -98,6 +98,21 @@ export class Follower {
     return isSettled;
   }
 
+  /** For a run that was taken without settling which of its histories to back. */
+  noteDoubt(runId: string): void {
+    this.#arrears.put(`${this.#circle.self} ${runId}`, {});
+  }
+
+  /** Puts those runs in arrears with every other witness, whose feeds may never show them again. */
+  async reopenDoubts(): Promise<void> {
+    const { self, witnesses } = this.#circle;
+    for await (const { key } of rowsOf(this.#arrears, `${self} `)) {
+      for (const witness of witnesses.filter((each) => each !== self))
+        this.#arrears.put(witness + key.slice(self.length), {});
+      this.#arrears.delete(key);
+    }
+  }
+
   /** Gives a run its turn out of order. False if it should have another. */
   async show(dossier: Dossier, witness: PeerId): Promise<boolean> {
     const circle = this.#circle;

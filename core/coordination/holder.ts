@@ -230,11 +230,14 @@ export class Holder {
   /** Copies a history, with its blobs, from the first of `sources` that has it. One that has been pruned here is left. */
   async fetch(runId: string, head: SignedHead, sources: PeerId[]): Promise<void> {
     const { copies } = this.archive;
-    const add = (page: Page): Promise<boolean> => this.archive.update(runId, () => copies.add(page));
     if (head.length < (await copies.floorOf(head.signer))) return;
-    if (!(await copies.has(head))) await this.#fromAny(sources, (peer) => this.#fetchFrom(peer, head, add));
+    if (!(await copies.has(head))) await this.#fromAny(sources, (peer) => this.#fetchFrom(peer, runId, head));
     // Also checks its signature, and keeps that for whoever asks next.
-    await add({ head, blocks: [] });
+    await this.#add(runId, { head, blocks: [] });
+  }
+
+  #add(runId: string, page: Page): Promise<boolean> {
+    return this.archive.update(runId, () => this.archive.copies.add(page));
   }
 
   #sourcesFrom(hint: PeerId | undefined): PeerId[] {
@@ -256,26 +259,26 @@ export class Holder {
     return { certified, isWhole: false };
   }
 
-  async #fetchFrom(
-    peer: PeerId,
-    end: History,
-    add: (page: Page) => Promise<boolean>,
-  ): Promise<true | undefined> {
+  async #fetchFrom(peer: PeerId, runId: string, end: History): Promise<true | undefined> {
     const { copies } = this.archive;
     const floor = await copies.floorOf(end.signer);
     let start = Math.max(floor, Math.min(await copies.lengthOf(end.signer), end.length - 1));
-    // What is held may be another branch, in which case this one is read from its beginning, once.
-    for (let mayStartOver = true; start < end.length;) {
+    // What is held may be another branch. This one is then read from the checkpoint, to which the peer may have
+    // pruned, and failing that from its beginning.
+    const final = (await this.archive.get(runId))?.checkpoint;
+    const mark = final && checkpointIn(final).head;
+    const isMarked = mark && sameBytes(mark.signer, end.signer) && floor < mark.length && mark.length < start;
+    const restarts = isMarked ? [floor, mark.length] : [floor];
+    while (start < end.length) {
       const page = await this.#circle.ask(peer, 'read', { ...end, start });
       if (!page) return undefined;
       if (startOf(page) !== start || page.blocks.length === 0 || !sameBytes(page.head.signer, end.signer))
         break;
       await this.#holdBlobs(page, peer);
-      if (await add(page)) {
+      if (await this.#add(runId, page)) {
         await this.#holdBlobs(page, peer);
         start = page.head.length;
-      } else if (mayStartOver) [start, mayStartOver] = [floor, false];
-      else break;
+      } else start = restarts.pop() ?? end.length;
     }
     if (await copies.has(end)) return true;
     throw new ProtocolError('PROOF_INVALID', 'The blocks do not lead to the head that was asked for.');

@@ -19,6 +19,7 @@ import type { Timer } from '../protocol/timer.ts';
 import type { Circle } from './circle.ts';
 import { type Custodians, Dispatch, type DispatchOptions, type Outgoing } from './dispatch.ts';
 import { finalize } from './finality.ts';
+import { isSameTenure } from './holder.ts';
 import type { Receipt } from './messages.ts';
 
 const FINALITY_RETRY_MS = 250;
@@ -28,7 +29,7 @@ export interface LeadParts {
   base: DispatchOptions['base'];
   /** A witness would not vote, and shows why. */
   onRefusal(theirs: Dossier, from: PeerId): void;
-  /** A witness holds blocks of this epoch that its writer does not, so the writer's disk has gone back in time. */
+  /** A witness knows of blocks or a closure of this epoch that its writer does not, as when a disk has gone back in time. */
   onAmnesia(): void;
   onClose(): void;
 }
@@ -50,8 +51,12 @@ export class Lead {
     const onReceipt = (receipt: Receipt, from: PeerId, blocks: number): void => {
       if (receipt.type === 'taken' && receipt.blocks > blocks) parts.onAmnesia();
       if (receipt.type !== 'refused') return;
-      if (receipt.reason === 'conflict') parts.onAmnesia();
-      parts.onRefusal(receipt.dossier, from);
+      const { reason, dossier } = receipt;
+      // A witness that came after a closure has no seal to show for it, and its successor may have told no one.
+      const isClosedUnseen =
+        reason === 'sealed' && !dossier.sealed && !dossier.abstains && isSameTenure(dossier, credentials);
+      if (reason === 'conflict' || isClosedUnseen) parts.onAmnesia();
+      parts.onRefusal(dossier, from);
     };
     this.#dispatch = new Dispatch(circle, {
       credentials,

@@ -75,7 +75,9 @@ export class Reconfiguration {
   }
 
   async #copy(): Promise<void> {
-    const { circle, follower, copyPromises } = this.#parts;
+    const { circle, follower, fitness, copyPromises } = this.#parts;
+    // What was enough to settle in is not enough to speak for a witness that leaves.
+    if (!fitness.isCopying) await follower.reopenDoubts();
     const witnessSet = toHex(circle.witnessSet);
     if (witnessSet !== this.#copying.witnessSet) this.#copying = { witnessSet, from: new Set() };
     const { from } = this.#copying;

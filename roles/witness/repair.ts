@@ -24,7 +24,9 @@ export function keepRepairing({ circle, holder, fitness, feed }: RepairParts): F
     // A newcomer stands in for votes that it cannot count. Where they conflict, it must not pick a side,
     // nor take the side that an elder happens to hold while it abstains.
     if (isOneHistory && !theirs.abstains) return;
-    await holder.archive.update(theirs.signed.header.runId, (ours, save) => {
+    const { runId } = theirs.signed.header;
+    follower.noteDoubt(runId);
+    await holder.archive.update(runId, (ours, save) => {
       if (ours && tenureIn(ours).id.epoch === tenureIn(theirs).id.epoch) save({ ...ours, abstains: true });
     });
   }

@@ -83,7 +83,7 @@ export function pruneByChance(process: Process, circle: Circle, archive: Archive
     if (isWitnessed) world.oracle.checkpointed(checkpointIn(checkpoint));
     if (now.isPruned && !before?.isPruned) world.saw(`${process.machine.role} started from a checkpoint`);
     if (before?.sealed && now.tracks !== before.tracks) world.saw('seal raised to a checkpoint');
-    const delayMs = world.chance.pick([0, 0, 300, Infinity]);
+    const delayMs = world.chance.pick(process.machine.prunesAfterMs);
     if (delayMs === Infinity || (!isWitnessed && circle.witnesses.length > 0)) return;
     process.after(delayMs, () => {
       if (!isWitnessed && circle.witnesses.length > 0) return;

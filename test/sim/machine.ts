@@ -74,6 +74,8 @@ export class Machine {
   process: Process | undefined;
   skewMs = 0;
   isDestroyed = false;
+  /** One is drawn for each checkpoint. */
+  prunesAfterMs = [0, 0, 300, Infinity];
   /** Its removal has been asked for, so no fault may count on it. */
   isLeaving = false;
 

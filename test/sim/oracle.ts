@@ -1,5 +1,5 @@
 import { sameBytes, toHex } from '../../core/protocol/bytes.ts';
-import type { Checkpoint } from '../../core/protocol/checkpoint/certificate.ts';
+import { type Checkpoint, checkpointIn } from '../../core/protocol/checkpoint/certificate.ts';
 import { encode } from '../../core/protocol/codec.ts';
 import type { Acknowledgment } from '../../core/protocol/coordination-events.ts';
 import { type EpochId, sameEpoch, succession, type Succession, tenureOf } from '../../core/protocol/epoch.ts';
@@ -136,8 +136,10 @@ export class Oracle {
       const isDurable =
         level.type === 'local' ||
         (level.type === 'replicas'
-          ? this.#world.machines.filter((machine) => mayHaveLost(machine) || holds(machine, signer, lines))
-              .length >= level.count
+          ? this.#world.machines.filter(
+              (machine) =>
+                mayHaveLost(machine) || hasPrunedPast(machine, epoch) || holds(machine, signer, lines),
+            ).length >= level.count
           : this.#covers(level.type === 'survivable' ? this.#certified : this.#finalized, prefix));
       if (!isDurable) this.#world.fail(`I4: "${lines.at(-1)}" in ${nameOf(epoch)} is not yet ${level.type}`);
     }
@@ -211,6 +213,12 @@ function holds({ drive }: Machine, signer: Uint8Array, lines: Lines) {
   for (const [key, { value }] of drive.durable('copies/tips'))
     if (key === prefix && value.floor?.head.length >= lines.length) return true;
   return false;
+}
+
+/** A writer that was paused may count an answer that was given before its epoch was closed and cleared. */
+function hasPrunedPast(machine: Machine, { runId, epoch }: EpochId) {
+  const { isPruned, checkpoint } = machine.dossierOf(runId) ?? {};
+  return isPruned && checkpointIn(checkpoint!).epoch.epoch > epoch;
 }
 
 /** A replica may lose its disk between its answer and the writer's counting that. */

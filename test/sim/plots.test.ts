@@ -6,6 +6,7 @@ import { toHex } from '../../core/protocol/bytes.ts';
 import { bool } from '../../core/protocol/codec.ts';
 import { MOTION } from '../../core/protocol/motion.ts';
 import { endorse } from '../core/protocol/circle.ts';
+import { makeCheckpoint } from './checkpoints.ts';
 import { fork } from './equivocation.ts';
 import type { Machine } from './machine.ts';
 import { call, type Plan, planRun, type Run } from './run.ts';
@@ -94,6 +95,56 @@ finishes('a run on which a second newcomer met the split only through the first'
   world.network.partition([second], [dissenter], false);
   await reach(world, () => world.hasSettled && second.dossierOf(run.id)?.abstains);
   call(world, run);
+});
+
+finishes('a run that keeps an abstaining newcomer from letting a witness go', async (world) => {
+  const { run, one, other, left, right } = await splitCreation(world);
+  one.crash(UNTIL_HEALED_MS);
+  other.crash(UNTIL_HEALED_MS);
+  const newcomer = world.invite('witness', left);
+  await reach(world, () => newcomer.dossierOf(run.id)?.abstains && newcomer.process!.circle!.roster.leaver);
+  await world.until(() => false, 3000);
+  let signature: unknown;
+  void right.process!.circle!.ask(newcomer.id, 'caughtUp', {}).then((answer) => (signature = answer));
+  await reach(world, () => signature !== undefined);
+  if (signature) world.fail('The newcomer let the witness go');
+  call(world, run);
+});
+
+finishes('a run whose closure only the ledger remembers', async (world) => {
+  const [leader, standby, witness] = await found(world, 2, 1);
+  const run = await start(world, leader);
+  const restore = standby.drive.backUp();
+  leader.crash(UNTIL_HEALED_MS);
+  await reach(world, () => world.seen.has('closure by timeout'));
+  standby.crash(UNTIL_HEALED_MS);
+  restore();
+  const newcomer = world.invite('witness', witness);
+  await reach(world, () => witness.isDestroyed);
+  if (newcomer.dossierOf(run.id)!.last) world.fail('The newcomer was told of the closure');
+});
+
+finishes('a run that forks at a checkpoint, below which one side has pruned', async (world) => {
+  const [leader, whole, pruned] = await found(world, 1, 2);
+  whole.prunesAfterMs = [Infinity];
+  pruned.prunesAfterMs = [0];
+  const run = await start(world, leader);
+  const executor = leader.process!.executor!;
+  const writer = executor.writers.get(run.id)!;
+  await reach(world, () => writer.journal.stored.length > 1);
+  let isRetired = false;
+  void writer.retire(new Error('Retired')).then(() => (isRetired = true));
+  await reach(world, () => isRetired);
+  const { keyPair, stored } = writer.journal;
+  void makeCheckpoint(executor, writer.credentials, keyPair, stored, stored);
+  await reach(world, () => pruned.dossierOf(run.id)?.isPruned && whole.dossierOf(run.id)?.checkpoint);
+  const reconnect = world.network.partition([whole], [pruned], false);
+  fork(executor, writer, { keep: stored.length, add: 4, to: [whole.id] });
+  fork(executor, writer, { keep: stored.length, add: 2, to: [pruned.id] });
+  await world.until(() => false, 100);
+  leader.crash(UNTIL_HEALED_MS);
+  reconnect();
+  await reach(world, () => whole.dossierOf(run.id)?.sealed);
 });
 
 finishes('a run with two headers that needs every witness, while one of them leaves', async (world) => {
