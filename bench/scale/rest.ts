@@ -3,7 +3,7 @@ import type { Process } from '../../cli/commands/serve.ts';
 import { cpuSeconds, residentMegabytes } from '../usage.ts';
 
 /** By then the last checkpoints are made, idle workers have ended, and V8 has shrunk its heaps. */
-const SETTLE_MS = 120_000;
+const SETTLE_MS = 180_000;
 const IDLE_SECONDS = 40;
 
 export interface Rest {

@@ -6,16 +6,25 @@ import type { Node } from './node.ts';
 const LOOK_MS = 15_000;
 /** The share of a core below which a process is at rest. A trim holds up its threads' allocations while it lasts. */
 const AT_REST = 0.1;
-/** V8 and the workers let go of their memory over the first minutes of a rest, so one trim would come too soon. */
+/** V8 lets go of its memory over the first minutes of a rest, so one trim would come too soon. */
 const TRIMS_PER_REST = 16;
 
+const [M_TRIM_THRESHOLD, M_MMAP_THRESHOLD] = [-1, -3];
+const THRESHOLD_BYTES = 1024 * 1024;
+
+type Trim = () => Promise<void>;
+
 /** Rejects on any other C library, and where the optional `koffi` is not installed. */
-export async function trimHeap(): Promise<void> {
+export async function openAllocator(): Promise<Trim> {
   const { default: koffi } = await import('koffi');
-  const trim = koffi.load('libc.so.6').func('int malloc_trim(size_t)');
-  await new Promise<void>((resolve, reject) => {
-    trim.async(0, (error: Error | null) => (error ? reject(error) : resolve()));
-  });
+  const libc = koffi.load('libc.so.6');
+  const [set, trim] = [libc.func('int mallopt(int, int)'), libc.func('int malloc_trim(size_t)')];
+  // A trim spares the end of each thread's arena, which glibc would otherwise let grow to 64 MiB.
+  for (const option of [M_TRIM_THRESHOLD, M_MMAP_THRESHOLD]) set(option, THRESHOLD_BYTES);
+  return () =>
+    new Promise((resolve, reject) => {
+      trim.async(0, (error: Error | null) => (error ? reject(error) : resolve()));
+    });
 }
 
 function cpuMs(): number {
@@ -27,13 +36,14 @@ function cpuMs(): number {
 export function returnSpareMemory(
   { log, closing }: Pick<Node, 'log' | 'closing'>,
   clock: Pick<Clock, 'after'>,
-  { trim, usedMs } = { trim: trimHeap, usedMs: cpuMs },
+  { open, usedMs } = { open: openAllocator, usedMs: cpuMs },
 ): void {
   let [lastMs, trimsLeft] = [usedMs(), 0];
+  let trim: Trim | undefined;
   async function look(): Promise<void> {
     if (closing.aborted) return;
-    if (usedMs() - lastMs > AT_REST * LOOK_MS) trimsLeft = TRIMS_PER_REST;
-    else if (trimsLeft-- > 0) await trim();
+    if (usedMs() - lastMs > AT_REST * LOOK_MS) [trim, trimsLeft] = [trim ?? (await open()), TRIMS_PER_REST];
+    else if (trimsLeft-- > 0) await trim?.();
     lastMs = usedMs();
     lookLater();
   }

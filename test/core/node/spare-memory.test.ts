@@ -14,7 +14,7 @@ function watched(trim: () => Promise<void>) {
   returnSpareMemory(
     { log: createLog('test', 'error'), closing: new AbortController().signal },
     { after: (delayMs, task) => (timers.push({ delayMs, task }), () => undefined) },
-    { usedMs: () => usedMs, trim: () => (trims++, trim()) },
+    { usedMs: () => usedMs, open: async () => () => (trims++, trim()) },
   );
   return async (...shares: number[]) => {
     trims = 0;
@@ -43,13 +43,14 @@ const { glibcVersionRuntime } = (process.report.getReport() as any).header;
 
 it.skipIf(!glibcVersionRuntime)('gives back the gaps between what is still in use', async () => {
   const script = `
-    const { trimHeap } = await import(${JSON.stringify(join(ROOT, 'core/node/spare-memory.ts'))});
+    const { openAllocator } = await import(${JSON.stringify(join(ROOT, 'core/node/spare-memory.ts'))});
+    const trim = await openAllocator();
     let buffers = Array.from({ length: 4000 }, () => Buffer.alloc(65536, 1));
     buffers = buffers.filter((_, index) => index % 100 === 99);
     gc();
     gc();
     const before = process.memoryUsage.rss();
-    await trimHeap();
+    await trim();
     console.log((before - process.memoryUsage.rss()) / (4000 * 65536), buffers.length);`;
   const flags = ['--expose-gc', '--no-concurrent-array-buffer-sweeping', '--input-type=module'];
   const { stdout } = await promisify(execFile)(process.execPath, [...flags, '-e', script]);
