@@ -11,8 +11,8 @@ import type { CoreCut, SignedSeal } from '../protocol/coordination-events.ts';
 import { adoptionIn, assertTrackOf, charterIn, type Dossier, tenureIn } from '../protocol/dossier.ts';
 import { type EpochId, READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
 import { raisedTo } from '../protocol/reducer.ts';
-import { ackThreshold, finalityQuorum } from '../protocol/roster.ts';
-import { type Electorate, headerDepartures, keepsAllCertified, SEAL } from '../protocol/seal-rule.ts';
+import { ackThreshold, finalityQuorum, type Roster } from '../protocol/roster.ts';
+import { electorateOf, headerDepartures, keepsAllCertified, SEAL } from '../protocol/seal-rule.ts';
 import type { KeyPair } from '../protocol/signature.ts';
 import { sameCut } from '../protocol/tree.ts';
 import type { Circle } from './circle.ts';
@@ -86,12 +86,9 @@ export async function succeed(
   }
   await holder.seal(runId, basis);
 
+  const { roster } = circle;
   const witnesses = circle.witnesses.length;
-  const electorateOf = ({ signed }: Dossier): Electorate => ({
-    witnesses,
-    threshold: ackThreshold(witnesses, signed.header.policy.faultyWitnesses),
-  });
-  const dossier = await settleHeader(holder, from, sealed, electorateOf);
+  const dossier = await settleHeader(holder, from, sealed, roster);
   const closes = tenureIn(dossier).id;
   if (closes.epoch > epoch) return;
   // A change of header drops the note that the epoch is sealed, by which a restart would take this up again.
@@ -103,14 +100,14 @@ export async function succeed(
   const usable = await withHistories(parts, dossier, sealed);
   if (usable.length < finalityQuorum(witnesses)) throw noQuorum(usable.length, finalityQuorum(witnesses));
 
-  const electorate = electorateOf(dossier);
+  const { faultyWitnesses } = dossier.signed.header.policy;
   const backers = usable.filter((each) => isSameTenure(each.dossier, dossier));
   const certified = backers.flatMap((each) => each.certified);
   const floor = await floorOver(holder.archive, closes, certified);
   const held = await holder.archive.get(runId);
   const choice = await chooseCuts(holder.archive.copies, {
     closes,
-    electorate,
+    electorate: electorateOf(roster, faultyWitnesses),
     seals: usable.map(({ seal }) => seal.seal),
     own: (held && isSameTenure(held, dossier) ? held : dossier).tracks.map(({ head }) => head),
     certified: floor ? raisedTo(checkpointIn(floor), certified) : certified,
@@ -121,7 +118,7 @@ export async function succeed(
 
   const hasAll = ({ seal: { seal } }: Sealed): boolean =>
     seal.heads.length === heads.length && seal.heads.every((head, i) => sameCut(head, heads[i] ?? head));
-  if (backers.filter(hasAll).length < electorate.threshold) {
+  if (backers.filter(hasAll).length < ackThreshold(witnesses, faultyWitnesses)) {
     const known = [dossier, ...backers.map((each) => each.dossier)].flatMap(({ tracks }) => tracks);
     await relay(circle, holder.archive, { ...dossier, tracks: tracksOf(heads, known) }, false);
   }
@@ -198,14 +195,17 @@ async function settleHeader(
   holder: Holder,
   ours: Dossier,
   sealed: Sealed[],
-  electorateOf: (dossier: Dossier) => Electorate,
+  roster: Roster,
 ): Promise<Dossier> {
   const { runId } = ours.signed.header;
   const seals = sealed.map(({ seal }) => seal.seal);
   if (sealed.some(({ dossier }) => !isSameTenure(dossier, ours))) {
     const hasBlocks = ({ dossier }: Sealed): boolean => dossier.tracks.length > 0;
     const winner = [...sealed.filter(hasBlocks).map(({ dossier }) => dossier), ours].find((dossier) =>
-      keepsAllCertified(headerDepartures(tenureIn(dossier).id, seals), electorateOf(dossier)),
+      keepsAllCertified(
+        headerDepartures(tenureIn(dossier).id, seals),
+        electorateOf(roster, dossier.signed.header.policy.faultyWitnesses),
+      ),
     );
     if (!winner) throw undecided(runId);
     await holder.rebind(winner);

@@ -34,7 +34,7 @@ import {
   type Roster,
   witnessSetOf,
 } from './roster.ts';
-import { type Departure, headOf, obeysSealRule, SEAL } from './seal-rule.ts';
+import { type Departure, electorateOf, headOf, obeysSealRule, SEAL } from './seal-rule.ts';
 import { departureOf, EMPTY_CUT, sameCut } from './tree.ts';
 
 export const certifiedCuts = set(coreCut, MAX_STREAMS_PER_EPOCH + 1, ({ coreKey }) => coreKey);
@@ -93,8 +93,7 @@ const GATES = {
 
   /** I3 for `survivable`. */
   'seal rule'({ closure, charter, roster }) {
-    const witnesses = keysOf(roster, 'witness').length;
-    const electorate = { witnesses, threshold: ackThreshold(witnesses, charter.policy.faultyWitnesses) };
+    const electorate = electorateOf(roster, charter.policy.faultyWitnesses);
     const seals = closure.seals.map(({ seal }) => seal);
     return obeysSealRule(closure.succession, seals, electorate, provenIn(closure));
   },

@@ -4,6 +4,7 @@ import { type Infer, struct } from './codec.ts';
 import { type EpochId, epochId, heads, sameEpoch } from './epoch.ts';
 import { hash32 } from './hash.ts';
 import { coreKeyOf, type SignedHead } from './head.ts';
+import { ackThreshold, finalityQuorum, keysOf, type Roster } from './roster.ts';
 import { statement } from './signature.ts';
 import { type Cut, EMPTY_CUT, sameCut } from './tree.ts';
 
@@ -14,8 +15,16 @@ export const SEAL = statement('seal', seal);
 
 export interface Electorate {
   witnesses: number;
-  /** How many make a certificate. */
+  /** How many are sure to stand for whatever is certified. */
   threshold: number;
+}
+
+/** When a witness leaves, only a majority of the rest take over its votes, however many a certificate needs. */
+export function electorateOf(roster: Roster, faultyWitnesses: number): Electorate {
+  const witnesses = keysOf(roster, 'witness').length;
+  const hasLostOne = roster.former.some(({ role }) => role === 'witness');
+  const threshold = hasLostOne ? finalityQuorum(witnesses) : ackThreshold(witnesses, faultyWitnesses);
+  return { witnesses, threshold };
 }
 
 /** Where `other` leaves `chosen`, as `departureOf` names it. */

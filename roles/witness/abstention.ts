@@ -6,8 +6,14 @@ import { type Holder, isSameTenure } from '../../core/coordination/holder.ts';
 import type { PeerId } from '../../core/node/peers.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { admit, assertTrackOf, type Dossier, tenureIn } from '../../core/protocol/dossier.ts';
-import { ackThreshold, finalityQuorum, hasRole, keysOf } from '../../core/protocol/roster.ts';
-import { headerDepartures, keepsAllCertified, type Seal } from '../../core/protocol/seal-rule.ts';
+import { finalityQuorum, hasRole, keysOf } from '../../core/protocol/roster.ts';
+import {
+  type Electorate,
+  electorateOf,
+  headerDepartures,
+  keepsAllCertified,
+  type Seal,
+} from '../../core/protocol/seal-rule.ts';
 
 const LOOK_DEADLINE_MS = 1000;
 
@@ -20,7 +26,8 @@ export async function endAbstention(circle: Circle, holder: Holder, ours: Dossie
   const before = circle.rosters.findLast(
     ({ roster }) => !hasRole(roster, circle.keyPair.publicKey, 'witness'),
   );
-  const elders = before ? keysOf(before.roster, 'witness').map(toHex) : [];
+  if (!before) return;
+  const elders = keysOf(before.roster, 'witness').map(toHex);
   const looks = await Promise.allSettled(elders.map((elder) => voteOf(circle, elder, ours)));
   const votes = looks.flatMap((look) => (look.status === 'fulfilled' && look.value ? [look.value] : []));
   if (votes.length < finalityQuorum(elders.length)) return;
@@ -30,13 +37,10 @@ export async function endAbstention(circle: Circle, holder: Holder, ours: Dossie
     witnessSet: circle.witnessSet,
     heads: vote.tracks.map(({ head }) => head),
   }));
-  const thresholdOf = ({ signed }: Dossier): number =>
-    ackThreshold(elders.length, signed.header.policy.faultyWitnesses);
+  const electorateFor = ({ signed }: Dossier): Electorate =>
+    electorateOf(before.roster, signed.header.policy.faultyWitnesses);
   const winner = [...votes.filter(({ tracks }) => tracks.length > 0), ours].find((vote) =>
-    keepsAllCertified(headerDepartures(tenureIn(vote).id, seals), {
-      witnesses: elders.length,
-      threshold: thresholdOf(vote),
-    }),
+    keepsAllCertified(headerDepartures(tenureIn(vote).id, seals), electorateFor(vote)),
   );
   if (!winner) return;
   const rebound = admit(undefined, winner, circle.rosters);
@@ -50,7 +54,7 @@ export async function endAbstention(circle: Circle, holder: Holder, ours: Dossie
   const choice = await chooseCuts(holder.archive.copies, {
     closes: tenureIn(winner).id,
     seals,
-    electorate: { witnesses: elders.length, threshold: thresholdOf(winner) },
+    electorate: electorateFor(winner),
     own: [],
     certified: [],
   });

@@ -111,6 +111,24 @@ finishes('a run that keeps an abstaining newcomer from letting a witness go', as
   call(world, run);
 });
 
+for (const at of [0, 1, 2]) {
+  finishes(`a run that three of four witnesses certified, one of which leaves (${at})`, async (world) => {
+    const [one, other, leaver, ...staying] = await found(world, 2, 4);
+    const dissenter = staying[at]!;
+    const backers = [leaver, ...staying.filter((witness) => witness !== dissenter)];
+    const reconnect = world.network.partition([one, ...backers], [other, dissenter], false);
+    const run = planRun(world, { ack: { type: 'finalized' }, faultyWitnesses: 1 });
+    create(one, run);
+    create(other, run);
+    await reach(world, () => run.isCreated && dissenter.dossierOf(run.id));
+    world.remove(leaver);
+    await reach(world, () => leaver.isDestroyed);
+    one.destroy();
+    reconnect();
+    call(world, run);
+  });
+}
+
 finishes('a run whose closure only the ledger remembers', async (world) => {
   const [leader, standby, witness] = await found(world, 2, 1);
   const run = await start(world, leader);
