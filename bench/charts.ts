@@ -6,7 +6,7 @@ const DOCS = join(import.meta.dirname, '../docs');
 const CHARTED_TABLE = /((?:^\|.*\n)+)\n!\[.*\]\((charts\/[\w-]+\.svg)\)/gm;
 /** A column is drawn if each of its cells begins with a quantity. Ratios and counts of rounds are left to the table. */
 const QUANTITY = /^([\d,]+(?:\.\d+)?)( ms| s\b| MB\/s| MB| KB|%)?/;
-const UNDRAWN = /ratio|of postgres|rounds|witnesses|jitter/i;
+const UNDRAWN = /ratio|of postgres|rounds|witnesses|jitter|first to last/i;
 const SCALES: Record<string, number> = { ' s': 1000, ' MB': 1000 };
 const [ROW, LETTER, BAR, PANEL] = [22, 6.8, 170, 260];
 
