@@ -2,11 +2,13 @@
 import type { Copies, History } from '../journal/copies.ts';
 import { sameBytes, toHex } from '../protocol/bytes.ts';
 import type { CoreCut, EventOf } from '../protocol/coordination-events.ts';
-import type { Track } from '../protocol/dossier.ts';
+import { type Dossier, tenureIn, type Track } from '../protocol/dossier.ts';
 import type { EpochId } from '../protocol/epoch.ts';
 import { coreKeyOf, type SignedHead } from '../protocol/head.ts';
+import type { Roster } from '../protocol/roster.ts';
 import {
   type Electorate,
+  electorateOf,
   headerDepartures,
   keepsAllCertified,
   type Seal,
@@ -26,6 +28,21 @@ export interface Ballot {
   /** Heads that the successor holds besides. They may be longer than any that a sealed witness has. */
   own: SignedHead[];
   certified: CoreCut[];
+}
+
+export const electorateFor = ({ signed }: Dossier, roster: Roster): Electorate =>
+  electorateOf(roster, signed.header.policy.faultyWitnesses);
+
+/** Where a creation was tried at two executors, the rule chooses between their headers too. Undefined while both may be certified. */
+export function chooseHeader(
+  votes: Dossier[],
+  ours: Dossier,
+  seals: Seal[],
+  roster: Roster,
+): Dossier | undefined {
+  return [...votes.filter(({ tracks }) => tracks.length > 0), ours].find((each) =>
+    keepsAllCertified(headerDepartures(tenureIn(each).id, seals), electorateFor(each, roster)),
+  );
 }
 
 /** Every head must be in `copies`. Undefined while two prefixes that conflict may both be certified. */

@@ -12,11 +12,11 @@ import { adoptionIn, assertTrackOf, charterIn, type Dossier, tenureIn } from '..
 import { type EpochId, READINESS, sameEpoch, type Succession } from '../protocol/epoch.ts';
 import { raisedTo } from '../protocol/reducer.ts';
 import { ackThreshold, finalityQuorum, type Roster } from '../protocol/roster.ts';
-import { electorateOf, headerDepartures, keepsAllCertified, SEAL } from '../protocol/seal-rule.ts';
+import { SEAL } from '../protocol/seal-rule.ts';
 import type { KeyPair } from '../protocol/signature.ts';
 import { sameCut } from '../protocol/tree.ts';
 import type { Circle } from './circle.ts';
-import { chooseCuts, tracksOf } from './cut-choice.ts';
+import { chooseCuts, chooseHeader, electorateFor, tracksOf } from './cut-choice.ts';
 import { finalSuccession, propose } from './finality.ts';
 import { type Holder, isSameTenure } from './holder.ts';
 import type { Answer } from './messages.ts';
@@ -107,7 +107,7 @@ export async function succeed(
   const held = await holder.archive.get(runId);
   const choice = await chooseCuts(holder.archive.copies, {
     closes,
-    electorate: electorateOf(roster, faultyWitnesses),
+    electorate: electorateFor(dossier, roster),
     seals: usable.map(({ seal }) => seal.seal),
     own: (held && isSameTenure(held, dossier) ? held : dossier).tracks.map(({ head }) => head),
     certified: floor ? raisedTo(checkpointIn(floor), certified) : certified,
@@ -190,7 +190,7 @@ function isSealOf(
   return isAsAsked && isTheirs && SEAL.isSigned(seal, signer, signature);
 }
 
-/** Where a creation was tried at two executors, the seal rule chooses between their headers too. */
+/** Binds the run id here to the header that the seals support. */
 async function settleHeader(
   holder: Holder,
   ours: Dossier,
@@ -199,17 +199,12 @@ async function settleHeader(
 ): Promise<Dossier> {
   const { runId } = ours.signed.header;
   const seals = sealed.map(({ seal }) => seal.seal);
-  if (sealed.some(({ dossier }) => !isSameTenure(dossier, ours))) {
-    const hasBlocks = ({ dossier }: Sealed): boolean => dossier.tracks.length > 0;
-    const winner = [...sealed.filter(hasBlocks).map(({ dossier }) => dossier), ours].find((dossier) =>
-      keepsAllCertified(
-        headerDepartures(tenureIn(dossier).id, seals),
-        electorateOf(roster, dossier.signed.header.policy.faultyWitnesses),
-      ),
-    );
+  const votes = sealed.map(({ dossier }) => dossier);
+  if (votes.some((vote) => !isSameTenure(vote, ours))) {
+    const winner = chooseHeader(votes, ours, seals, roster);
     if (!winner) throw undecided(runId);
     await holder.rebind(winner);
-    for (const { dossier } of sealed) await holder.admit(dossier);
+    for (const vote of votes) await holder.admit(vote);
   }
   return (await holder.archive.get(runId)) ?? ours;
 }

@@ -1,19 +1,13 @@
 // A new witness stands in for votes that were given before it came. Where those conflict it abstains, and the
 // seal rule counts it as silent. That can leave both sides possibly certified for ever, so it must choose in the end.
 import type { Circle } from '../../core/coordination/circle.ts';
-import { chooseCuts, tracksOf } from '../../core/coordination/cut-choice.ts';
+import { chooseCuts, chooseHeader, electorateFor, tracksOf } from '../../core/coordination/cut-choice.ts';
 import { type Holder, isSameTenure } from '../../core/coordination/holder.ts';
 import type { PeerId } from '../../core/node/peers.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { admit, assertTrackOf, type Dossier, tenureIn } from '../../core/protocol/dossier.ts';
 import { finalityQuorum, hasRole, keysOf } from '../../core/protocol/roster.ts';
-import {
-  type Electorate,
-  electorateOf,
-  headerDepartures,
-  keepsAllCertified,
-  type Seal,
-} from '../../core/protocol/seal-rule.ts';
+import type { Seal } from '../../core/protocol/seal-rule.ts';
 
 const LOOK_DEADLINE_MS = 1000;
 
@@ -37,11 +31,7 @@ export async function endAbstention(circle: Circle, holder: Holder, ours: Dossie
     witnessSet: circle.witnessSet,
     heads: vote.tracks.map(({ head }) => head),
   }));
-  const electorateFor = ({ signed }: Dossier): Electorate =>
-    electorateOf(before.roster, signed.header.policy.faultyWitnesses);
-  const winner = [...votes.filter(({ tracks }) => tracks.length > 0), ours].find((vote) =>
-    keepsAllCertified(headerDepartures(tenureIn(vote).id, seals), electorateFor(vote)),
-  );
+  const winner = chooseHeader(votes, ours, seals, before.roster);
   if (!winner) return;
   const rebound = admit(undefined, winner, circle.rosters);
   for (const [at, look] of looks.entries())
@@ -54,7 +44,7 @@ export async function endAbstention(circle: Circle, holder: Holder, ours: Dossie
   const choice = await chooseCuts(holder.archive.copies, {
     closes: tenureIn(winner).id,
     seals,
-    electorate: electorateFor(winner),
+    electorate: electorateFor(winner, before.roster),
     own: [],
     certified: [],
   });
