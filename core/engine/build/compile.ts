@@ -14,7 +14,7 @@ import { sorted } from '../../protocol/codec.ts';
 import { packBundle } from '../bundle.ts';
 import { discover, type Discovered } from './discover.ts';
 import { findEscapes } from './escapes.ts';
-import { flatStepCost } from './long-runs/plugin.ts';
+import { withSdkEdits } from './sdk-edits/plugin.ts';
 import { importsOf, onlyWhereNeeded, ownPackagesAsFallback, withoutOtherWorlds } from './plugins.ts';
 
 export interface Built {
@@ -78,7 +78,7 @@ export async function compile(app: string): Promise<Built> {
     bundlePart(app, found, ENGINE_ENTRY, {
       ...FOR_NODE,
       keepNames: false,
-      plugins: [flatStepCost(found.sdkVersion)],
+      plugins: [withSdkEdits(found.sdkVersion)],
     }),
   ]);
 

@@ -1,12 +1,13 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setImmediate as nextTask } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import { slotToEventId } from '@workflow/world';
 import { build } from 'esbuild';
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
-import { indexOf } from '../../../../core/engine/build/long-runs/log-index.ts';
-import { EDITED_SDK_VERSION, EDITS, flatStepCost } from '../../../../core/engine/build/long-runs/plugin.ts';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { indexOf } from '../../../../core/engine/build/sdk-edits/log-index.ts';
+import { EDITED_SDK_VERSION, EDITS, withSdkEdits } from '../../../../core/engine/build/sdk-edits/plugin.ts';
 import { withoutOtherWorlds } from '../../../../core/engine/build/plugins.ts';
 import { ROOT, scratch } from '../../../support/scratch.ts';
 
@@ -24,17 +25,17 @@ const TYPES = [
   'noop',
 ];
 
-/** The SDK's log readers, as a bundle of that version would have them. */
+/** The SDK's log readers and its scheduler, as a bundle of that version would have them. */
 async function readersFor(sdkVersion) {
   const outfile = join(scratch(), 'readers.mjs');
-  const modules = ['helpers', 'hook-wake', 'open-hook-wait-state', 'step-latency'];
+  const modules = ['helpers', 'hook-wake', 'open-hook-wait-state', 'step-latency', '../private'];
   await build({
     stdin: {
       contents: modules.map((name) => `export * from './dist/runtime/${name}.js';`).join('\n'),
       resolveDir: SDK,
     },
     banner: { js: "import { createRequire as req } from 'node:module'; var require = req(import.meta.url);" },
-    plugins: [withoutOtherWorlds(), flatStepCost(sdkVersion)],
+    plugins: [withoutOtherWorlds(), withSdkEdits(sdkVersion)],
     bundle: true,
     platform: 'node',
     format: 'esm',
@@ -63,6 +64,7 @@ test('every edit finds its place in the SDK that is installed', () => {
   expect(Object.fromEntries(matches)).toEqual({
     'runtime.js': [1, 3, 1],
     'events-consumer.js': [2],
+    'private.js': [1],
     'step.js': [1, 1],
     'serialization.js': [1],
     'workflow.js': [1],
@@ -116,6 +118,30 @@ test("the edited readers answer as the SDK's own do, while a log grows with gaps
     ),
     { seed: 51, numRuns: 300 },
   );
+});
+
+test('a workflow at rest is suspended without a timer, and any other waits for one', async () => {
+  const { scheduleWhenIdle } = await readersFor(EDITED_SDK_VERSION);
+  vi.useFakeTimers({ toFake: ['setTimeout'] });
+  onTestFinished(() => void vi.useRealTimers());
+
+  async function whenSuspended(react) {
+    const orchestrator = { promiseQueue: Promise.resolve(), pendingDeliveries: 0 };
+    let isSuspended = false;
+    scheduleWhenIdle(orchestrator, () => (isSuspended = true));
+    // However long a chain of promises the workflow's reaction takes.
+    for (let hops = 0; hops < 100; hops++) await undefined;
+    if (isSuspended) return 'too soon';
+    react(orchestrator);
+    await nextTask();
+    if (isSuspended) return 'at once';
+    await vi.advanceTimersByTimeAsync(10);
+    return isSuspended ? 'after a timer' : 'not yet';
+  }
+
+  expect(await whenSuspended(() => undefined)).toBe('at once');
+  expect(await whenSuspended((it) => (it.promiseQueue = new Promise(() => undefined)))).toBe('after a timer');
+  expect(await whenSuspended((it) => it.pendingDeliveries++)).toBe('not yet');
 });
 
 test('an event is read once, however often the log is consulted', () => {

@@ -1,5 +1,5 @@
-// Between two steps the SDK's runtime reads the run's whole event log a dozen times, so the ten
-// thousandth step costs six times the first. In a bundle's engine, those reads consult an index instead.
+// Takes waste out of the SDK's runtime in a bundle's engine. Most of it is that between two steps the runtime reads
+// the run's whole event log a dozen times, so the ten thousandth step costs six times the first.
 // Each edit gives the same answer as the code it replaces, whatever the log, and stands alone.
 import { readFile } from 'node:fs/promises';
 import { extname } from 'node:path';
@@ -9,7 +9,9 @@ import type { Plugin, PluginBuild } from 'esbuild';
 /** The one release whose source the edits were checked against. Any other is bundled as it is. */
 export const EDITED_SDK_VERSION = '5.1.0';
 
-const LOG_INDEX = fileURLToPath(new URL(`./log-index${extname(import.meta.url)}`, import.meta.url));
+const beside = (module: string): string =>
+  JSON.stringify(fileURLToPath(new URL(`./${module}${extname(import.meta.url)}`, import.meta.url)));
+const HELPERS = `import { indexOf } from ${beside('log-index')}; import { checkOnceAtRest } from ${beside('at-rest')};`;
 
 /** By file of @workflow/core. */
 export const EDITS: Record<string, [find: RegExp, replacement: string][]> = {
@@ -34,6 +36,9 @@ export const EDITS: Record<string, [find: RegExp, replacement: string][]> = {
       /process\.nextTick\(this\.consume\);/g,
       'if (!this.isPassDue) { this.isPassDue = true; process.nextTick(() => { this.isPassDue = false; this.consume(); }); }',
     ],
+  ],
+  'private.js': [
+    [/(?<=\bfn\(\);\s+\}\s+\};\s+)setTimeout\(check, 0\);/g, 'checkOnceAtRest(ctx, isDeliveryIdle, check);'],
   ],
   // A debug line, and a search for abort signals, would each take a binary argument apart byte by byte.
   'step.js': [
@@ -77,9 +82,9 @@ export const EDITS: Record<string, [find: RegExp, replacement: string][]> = {
   ],
 };
 
-export function flatStepCost(sdkVersion: string): Plugin {
+export function withSdkEdits(sdkVersion: string): Plugin {
   return {
-    name: 'freehold-long-runs',
+    name: 'freehold-sdk-edits',
     setup(build: PluginBuild): void {
       if (sdkVersion !== EDITED_SDK_VERSION) return;
       build.onLoad({ filter: /@workflow[\\/]core[\\/]dist[\\/]/ }, async ({ path }) => {
@@ -89,7 +94,7 @@ export function flatStepCost(sdkVersion: string): Plugin {
           (source, [find, replacement]) => source.replace(find, replacement),
           await readFile(path, 'utf8'),
         );
-        return { contents: `import { indexOf } from ${JSON.stringify(LOG_INDEX)};\n${edited}` };
+        return { contents: `${HELPERS}\n${edited}` };
       });
     },
   };
