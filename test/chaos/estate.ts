@@ -93,7 +93,12 @@ export class Estate {
     if (MEMBERS.includes(host.machine.name)) {
       const by = this.all('executor').find((executor) => executor !== host)!;
       await by.untilReady();
-      const { invite } = await by.command('member', 'replace', formerName);
+      // It is rightly refused while a witness that was struck in the same round is not yet ready.
+      const { invite } = await until(() =>
+        by.command('member', 'replace', formerName).catch((error: Error) => {
+          if (!/NO_QUORUM.*Nothing was changed/.test(error.message)) throw error;
+        }),
+      );
       await host.command('join', invite, '--name', host.name);
     }
     await host.start();
