@@ -89,8 +89,9 @@ export class Holder {
   /** Gives up a header that has lost to this one. A witness does so only for a certified succession. */
   rebind(winner: Credentials): Promise<void> {
     return this.archive.update(winner.signed.header.runId, (known, save) => {
-      if (!known || (!known.last && !isSameTenure(known, winner)))
-        save(admit(undefined, winner, this.#circle.rosters));
+      if (known && (known.last || isSameTenure(known, winner))) return;
+      // The winner may be a later epoch of the very header that is held, whose checkpoint must not be forgotten.
+      save(admit(winner.last ? known : undefined, winner, this.#circle.rosters));
     });
   }
 

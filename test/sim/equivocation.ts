@@ -1,5 +1,6 @@
 // What an executor can do with its own keys when it does not keep the rules.
 import { sameBytes } from '../../core/protocol/bytes.ts';
+import { checkpointIn, isFoundersAlone } from '../../core/protocol/checkpoint/certificate.ts';
 import type { EventOf } from '../../core/protocol/coordination-events.ts';
 import { WARRANT } from '../../core/protocol/dossier.ts';
 import { READINESS } from '../../core/protocol/epoch.ts';
@@ -15,6 +16,12 @@ interface Fork {
   to: string[];
 }
 
+function disowns({ process, circle }: Executor, { run, journal }: Writer, lines: Lines) {
+  const final = process.machine.dossierOf(run.id)?.checkpoint;
+  const length = final && isFoundersAlone(final, circle.rosters) ? checkpointIn(final).head?.length : 0;
+  return journal.stored.slice(0, length ?? 0).some((line, at) => line !== lines[at]);
+}
+
 /** Signs any history of a core, and asks these witnesses to vote for it. */
 function show(executor: Executor, writer: Writer, core: OwnCore, lines: Lines, to: string[], fork = 0) {
   const { circle, world } = executor;
@@ -22,6 +29,7 @@ function show(executor: Executor, writer: Writer, core: OwnCore, lines: Lines, t
   world.oracle.signed(page.head, lines);
   const { signer } = page.head;
   const isJournal = sameBytes(signer, writer.journal.keyPair.publicKey);
+  if (isJournal && disowns(executor, writer, lines)) writer.run.isDisowned = true;
   const warrant = isJournal ? null : WARRANT.sign({ epoch: writer.epoch, signer }, circle.keyPair);
   const shipment = {
     credentials: writer.credentials,

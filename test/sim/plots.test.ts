@@ -2,6 +2,7 @@
 import { expect, it } from 'vitest';
 import { askAnyWitness } from '../../core/coordination/finality.ts';
 import { isSameTenure } from '../../core/coordination/holder.ts';
+import { FreeholdError } from '../../core/node/errors.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import { bool } from '../../core/protocol/codec.ts';
 import { MOTION } from '../../core/protocol/motion.ts';
@@ -163,6 +164,48 @@ finishes('a run that forks at a checkpoint, below which one side has pruned', as
   leader.crash(UNTIL_HEALED_MS);
   reconnect();
   await reach(world, () => whole.dossierOf(run.id)?.sealed);
+});
+
+finishes('a run at a standby that prunes it while it is finding out which header won', async (world) => {
+  const [leader, standby, ...witnesses] = await found(world, 2, 3);
+  standby.prunesAfterMs = [0];
+  const run = await start(world, leader, { steps: 8, hasCheckpoints: true });
+  const [ours, theirs] = [standby.process!.executor!, leader.process!.executor!];
+  let isPruned = false;
+  ours.archive.on('change', (now) => (isPruned = now.isPruned));
+  await reach(world, () => isPruned);
+  world.network.partition([standby], [leader, ...witnesses], true);
+  void theirs.standby.succeedItself(leader.dossierOf(run.id)!);
+  await reach(world, () => leader.dossierOf(run.id)!.last);
+  let isRebound = false;
+  void ours.standby.holder.rebind(leader.dossierOf(run.id)!).then(() => (isRebound = true));
+  await reach(world, () => isRebound);
+  expect(isPruned).toBe(true);
+  leader.destroy();
+});
+
+it("keeps a witness's vote against a checkpoint that its founder made alone and then forked below", async () => {
+  async function plot(world: World) {
+    const [founder] = await found(world, 1, 0);
+    founder.prunesAfterMs = [0];
+    const run = await start(world, founder, { steps: 8, hasCheckpoints: true });
+    await reach(world, () => founder.dossierOf(run.id)!.checkpoint);
+    const executor = founder.process!.executor!;
+    const writer = executor.writers.get(run.id)!;
+    // The honest history is kept from the witness until it has voted for the other.
+    const ask = executor.circle.ask.bind(executor.circle);
+    executor.circle.ask = (to, method, request: any, options) =>
+      method === 'hold' && options && !witness.dossierOf(run.id)
+        ? Promise.reject(new FreeholdError('PEER_UNREACHABLE', 'Held back.'))
+        : ask(to, method, request, options);
+    const witness = world.invite('witness');
+    await reach(world, () => executor.circle.witnesses.length > 0 && !executor.circle.roster.newcomer);
+    fork(executor, writer, { keep: 0, add: 2, to: [witness.id] });
+    await world.until(() => false, 3000);
+    expect(witness.dossierOf(run.id)).toMatchObject({ checkpoint: null, tracks: [{ head: { length: 2 } }] });
+  }
+  const { failure, seen } = await simulate(1, { plot });
+  expect([failure, seen.has('run disowned by its founder')]).toEqual([undefined, true]);
 });
 
 finishes('a run with two headers that needs every witness, while one of them leaves', async (world) => {

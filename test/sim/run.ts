@@ -18,6 +18,8 @@ export interface Run {
   hasCheckpoints: boolean;
   isCreated: boolean;
   isFinished: boolean;
+  /** Its founder has shown witnesses a history without what it had checkpointed alone. Neither may give way. */
+  isDisowned?: boolean;
 }
 
 export interface Plan {

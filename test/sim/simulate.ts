@@ -28,7 +28,11 @@ export async function simulate(seed: number, { plot = storm, print }: Options = 
     const isOver = () => world.runs.every(({ isFinished }) => isFinished) && world.hasSettled;
     // A loss is a fault until it is noticed, and a call that may carry blobs has minutes to be answered.
     const unawareMs = Math.max(0, world.network.unawareUntilMs - world.timeline.nowMs);
-    if (!(await world.until(isOver, unawareMs + RECOVERY_MS))) world.fail(describeStall(world));
+    if (!(await world.until(isOver, unawareMs + RECOVERY_MS))) {
+      const isExcused = world.hasSettled && world.runs.every((run) => run.isFinished || run.isDisowned);
+      if (isExcused) world.saw('run disowned by its founder');
+      else world.fail(describeStall(world));
+    }
   } finally {
     restore();
   }
