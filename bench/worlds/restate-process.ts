@@ -20,9 +20,10 @@ interface Sdk {
 const { admin, ingress } = startRestate(process.argv[2] ?? '');
 process.env.RESTATE_LOGGING = 'ERROR';
 
-async function post(url: string, body: unknown): Promise<unknown> {
-  const headers = { 'content-type': 'application/json' };
-  const response = await fetch(url, { method: 'POST', headers, body: JSON.stringify(body) });
+const post = (url: string, body: unknown): Promise<Response> =>
+  fetch(url, { method: 'POST', headers: { 'content-type': 'application/json' }, body: JSON.stringify(body) });
+
+async function bodyOf(response: Response): Promise<unknown> {
   if (!response.ok) throw new Error(`Restate answered ${response.status}: ${await response.text()}`);
   return response.json();
 }
@@ -39,8 +40,13 @@ const server = createServer(
 );
 await once(server.listen(0, '127.0.0.1'), 'listening');
 const uri = `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
-const runChain: RunChain = (steps) =>
-  post(`${ingress}/chain/${randomUUID()}/run`, steps) as Promise<ChainResult>;
-await onceUp(() => post(`${admin}/deployments`, { uri }));
+const runChain: RunChain = async (steps) => {
+  const key = `chain/${randomUUID()}`;
+  const response = await post(`${ingress}/${key}/run`, steps);
+  // Now and then the ingress says that a new key has been invoked already. That run is this one.
+  const ended = response.status === 409 ? await fetch(`${ingress}/restate/workflow/${key}/attach`) : response;
+  return (await bodyOf(ended)) as ChainResult;
+};
+await onceUp(() => post(`${admin}/deployments`, { uri }).then(bodyOf));
 await onceUp(() => runChain(1));
 serveWorkloads(runChain);

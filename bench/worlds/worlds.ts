@@ -6,7 +6,8 @@ import { type Contender, type Name, withContenders } from './contenders.ts';
 import type { Workload } from './workload.ts';
 
 const WARM_UPS = 2;
-const ROUNDS = 5;
+/** A chain is over within a second, so one noisy moment can spoil a whole round of it. */
+const ROUNDS = { chain: 15, burst: 5 };
 const CHAIN: Workload = { runs: 1, steps: 100 };
 const BURST: Workload = { runs: 200, steps: 3 };
 /** Restate is busy even when idle, so it runs by itself. */
@@ -37,8 +38,8 @@ export async function worlds(only?: string[]): Promise<Report> {
       withContenders(place, heat, async (contenders) => {
         // Servers run for weeks, so nothing is timed until the compiler has seen both workloads.
         for (const workload of [BURST, CHAIN]) await race(contenders, workload, WARM_UPS);
-        Object.assign(chain, await race(contenders, CHAIN, ROUNDS));
-        Object.assign(burst, await race(contenders, BURST, ROUNDS));
+        Object.assign(chain, await race(contenders, CHAIN, ROUNDS.chain));
+        Object.assign(burst, await race(contenders, BURST, ROUNDS.burst));
       }),
     );
   }
@@ -47,7 +48,7 @@ export async function worlds(only?: string[]): Promise<Report> {
     medians.postgres ? ((medians[name] ?? NaN) / medians.postgres).toFixed(2) : '',
   ];
   const lines = table([
-    [`Median of ${ROUNDS}`, '1 run of 100 steps', 'Of postgres', '200 runs of 3', 'Of postgres'],
+    ['Median', '1 run of 100 steps', 'Of postgres', '200 runs of 3', 'Of postgres'],
     ...heats.flat().map((name) => [name, ...cells(chain, name), ...cells(burst, name)]),
   ]);
   return { figures: { chain, burst }, lines };
