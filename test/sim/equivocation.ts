@@ -18,8 +18,9 @@ interface Fork {
 
 function disowns({ process, circle }: Executor, { run, journal }: Writer, lines: Lines) {
   const final = process.machine.dossierOf(run.id)?.checkpoint;
-  const length = final && isFoundersAlone(final, circle.rosters) ? checkpointIn(final).head?.length : 0;
-  return journal.stored.slice(0, length ?? 0).some((line, at) => line !== lines[at]);
+  const head = final && isFoundersAlone(final, circle.rosters) && checkpointIn(final).head;
+  if (!head || !sameBytes(head.signer, journal.keyPair.publicKey)) return false;
+  return journal.stored.slice(0, head.length).some((line, at) => line !== lines[at]);
 }
 
 /** Signs any history of a core, and asks these witnesses to vote for it. */
