@@ -32,7 +32,7 @@ export type ClosedEpoch = Infer<typeof closedEpoch>;
 /** Every run that a node knows of, as a party without keys holds it. */
 export class Archive extends EventEmitter<{
   change: [now: Dossier, before: Dossier | undefined];
-  expired: [was: Dossier];
+  expired: [was: Dossier, lastChange: number];
 }> {
   readonly copies: Copies;
   readonly names: BlobNames;
@@ -124,7 +124,7 @@ export class Archive extends EventEmitter<{
       this.#remove(runId, before);
       this.tombstones.add({ runId, atMs: nowMs });
       this.remains.put(runId, { ...before.dossier, keyring: null, checkpoint: null });
-      this.emit('expired', before.dossier);
+      this.emit('expired', before.dossier, before.change);
     });
   }
 

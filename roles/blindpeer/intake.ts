@@ -74,6 +74,7 @@ export class Intake {
       ASK,
     );
     if (page.lots.length === 0) return false;
+    if (page.from > held || page.lots.some(({ isOwed }) => !isOwed)) vault.noteGap();
     await vault.take(page, witness);
     vault.places.put(
       witness,

@@ -184,9 +184,6 @@ export class Vault {
   /** Resolves once every lot of the page could be proved. It is durable after the next sync. */
   async take({ dossiers, lots, fixtures: shown }: LotPage, from: PeerId): Promise<void> {
     this.#assertRoomFor([]);
-    // The witness has let go of something before it came here, which may have been a run's end.
-    if (lots.some(({ isOwed }) => !isOwed))
-      this.#askAtMs = Math.min(this.#askAtMs, performance.now() + ASK_AGAIN_MS);
     // A run's keys may be challenged, so no dossier without any takes the place of one that has them.
     await atMost(
       RUNS_AT_ONCE,
@@ -243,6 +240,11 @@ export class Vault {
     return receipt;
   }
 
+  /** A witness has let go of something before it came here, which may have been a run's end. */
+  noteGap(): void {
+    this.#askWithin(ASK_AGAIN_MS);
+  }
+
   /** For a run that expired before its last checkpoint came here. The witnesses have stopped asking for it by then. */
   async askAboutExpiries(): Promise<void> {
     const [contract, customer] = [this.live.find(({ lot }) => !lot)?.hash, this.customer];
@@ -256,13 +258,19 @@ export class Vault {
         each.status === 'fulfilled' ? [each.value] : [],
       );
     };
-    this.#askAtMs = performance.now() + ASK_AGAIN_MS;
-    const witnesses = keysOf(roster, 'witness').length;
-    const waitMs = await this.#missed.sweep(this.archive.ages.mortal, witnesses, ask, async (runId) => {
+    const expire = async (runId: string): Promise<void> => {
       await this.#taking.run(runId, () => this.archive.expire(runId, Date.now()));
       this.#hasLeftovers = true;
-    });
-    this.#askAtMs = performance.now() + waitMs;
+    };
+    // A gap that is noted from here on may be newer than the answers, and so gets a sweep of its own.
+    this.#askAtMs = Infinity;
+    let waitMs = ASK_AGAIN_MS;
+    try {
+      const witnesses = keysOf(roster, 'witness').length;
+      waitMs = await this.#missed.sweep(this.archive.ages.mortal, witnesses, ask, expire);
+    } finally {
+      this.#askWithin(waitMs);
+    }
   }
 
   /** Deletes the runs whose last checkpoints say that they expired by then. Whether there were any. */
@@ -290,6 +298,10 @@ export class Vault {
 
   close(): Promise<void> {
     return this.#shredder.close();
+  }
+
+  #askWithin(waitMs: number): void {
+    this.#askAtMs = Math.min(this.#askAtMs, performance.now() + waitMs);
   }
 
   #unlessExpired(runId: string, take: () => Promise<unknown>): Promise<unknown> {

@@ -80,6 +80,8 @@ export class CircleCatalogue extends EventEmitter<{ grown: [] }> implements Cata
   readonly #refreshing = new Rounds(() => this.#refresh());
   #totals = { firstUnit: 0, units: 0, ...FRESH };
   #hasArrears = true;
+  /** A run that expired before its last change was listed. One is enough to make a custodian ask about them all. */
+  #unlisted: string | undefined;
 
   private constructor(parts: CatalogueParts) {
     super();
@@ -100,7 +102,10 @@ export class CircleCatalogue extends EventEmitter<{ grown: [] }> implements Cata
       if (stale < runs)
         catalogue.#totalsRow.put(TOTALS, (catalogue.#totals = { ...catalogue.#totals, stale: stale + 1 }));
     };
-    parts.holder.archive.on('expired', noteStale);
+    parts.holder.archive.on('expired', ({ signed }, lastChange) => {
+      if (lastChange > catalogue.#totals.change) catalogue.#unlisted = signed.header.runId;
+      noteStale();
+    });
     parts.holder.archive.on(
       'change',
       (now, before) => now.isPruned && before?.isPruned === false && noteStale(),
@@ -213,6 +218,7 @@ export class CircleCatalogue extends EventEmitter<{ grown: [] }> implements Cata
         this.#totalsRow.put(TOTALS, (this.#totals = { ...this.#totals, change }));
       }
     }
+    this.#listGap();
     // Any party's release moves the sum.
     const { releases } = feed;
     const releasedAtMs = releases.reduce((sum, { atMs }) => sum + atMs, 0);
@@ -225,6 +231,15 @@ export class CircleCatalogue extends EventEmitter<{ grown: [] }> implements Cata
     }
     await log.extend();
     if (log.head) await this.#addCore(log.head, null);
+  }
+
+  /** A lot that nobody owes, which tells a custodian that it has missed something. */
+  #listGap(): void {
+    const runId = this.#unlisted;
+    if (runId === undefined) return;
+    this.#unlisted = undefined;
+    const holding: Holding = { type: 'keys', runId, epoch: 0 };
+    this.#append([{ holding, start: 0, count: 1, bytes: 0, largestBytes: 0 }], runId);
   }
 
   async #tryRun(runId: string): Promise<boolean> {

@@ -1,4 +1,4 @@
-import { expect, it } from 'vitest';
+import { expect, it, onTestFinished, vi } from 'vitest';
 import { firstRoster } from '../../../core/coordination/joining.ts';
 import { faultIn } from '../../../core/coordination/custody/possession.ts';
 import { Store } from '../../../core/journal/store.ts';
@@ -16,13 +16,13 @@ const keys = { epoch: EPOCH, erased: false, probe: LEADER.publicKey, wraps: [] }
 const keyring = { keys, signer: LEADER.publicKey, signature: KEYRING.sign(keys, LEADER) };
 const circle = toHex(CIRCLE);
 
-async function vaultOf(quotaBytes: number) {
+async function vaultOf(quotaBytes: number, customer?: object) {
   const node = await testNode();
   const store = await Store.open(node, filled(1));
   const book = await Book.open(store);
   book.keepChain(circle, CHAIN);
   await book.keep({ ...contractOf({ terms: { startMs: Date.now(), quotaBytes } }), circle, vault: 'v' });
-  const vault = await Vault.open({ node, store, book, customerOf: () => undefined }, 'v');
+  const vault = await Vault.open({ node, store, book, customerOf: () => customer }, 'v');
   const hold = (history: string, start = 0) => {
     const pages = [{ page: pageAt(history, start), warrant: null }];
     return vault.hold(
@@ -72,6 +72,27 @@ it('stores a core once, however often it is sent', async () => {
   const { usedBytes } = vault.meter;
   await Promise.all(Array.from({ length: 1000 }, () => hold('abcd')));
   expect(vault.meter.usedBytes).toBe(usedBytes);
+});
+
+it('asks about expiries again for a gap that showed while it was asking', async () => {
+  let sweeps = 0;
+  const ask = async () => {
+    if (++sweeps === 1) vault.noteGap();
+    return [false];
+  };
+  const { vault } = await vaultOf(1, {
+    rosters: CHAIN,
+    linkedIn: () => ['w1', 'w2', 'w3'],
+    ask: (witness: string) => (witness === 'w1' ? ask() : Promise.resolve([false])),
+  });
+  vault.archive.ages.mortal.put('run', {});
+  vi.useFakeTimers({ toFake: ['performance'] });
+  onTestFinished(() => void vi.useRealTimers());
+  for (let look = 0; look < 4; look++) {
+    vi.advanceTimersByTime(10_000);
+    await vault.askAboutExpiries();
+  }
+  expect(sweeps).toBe(2);
 });
 
 it("does not let a founder swap the circle's witnesses for a chain without them", async () => {
