@@ -68,7 +68,15 @@ declare module 'hypercore' {
   }
 }
 
+declare module 'rache' {
+  export default class Rache {
+    constructor(options: { maxSize: number });
+    readonly maxSize: number;
+  }
+}
+
 declare module 'hyperbee' {
+  import type Rache from 'rache';
   export interface BeeCore {
     readonly opened: true;
     readonly writable: true;
@@ -77,6 +85,8 @@ declare module 'hyperbee' {
     get(index: number, options: { valueEncoding: { decode(block: Buffer): unknown } }): Promise<unknown>;
     append(blocks: Uint8Array | Uint8Array[]): Promise<void>;
     update(): Promise<void>;
+    /** Where it keeps decoded nodes and keys, in place of 65,536 of its own. */
+    readonly globalCache?: Rache;
     /** With these three, Hyperbee says which blocks a node points to, as soon as it has read that node. */
     readonly core?: object;
     readonly signedLength?: number;

@@ -10,6 +10,7 @@ import { FreeholdError } from '../../core/node/errors.ts';
 import { formatHostPort } from '../../core/node/network.ts';
 import { type Node, openNode } from '../../core/node/node.ts';
 import { returnSpareMemory } from '../../core/node/spare-memory.ts';
+import { boundYoungGeneration } from '../../core/node/young-generation.ts';
 import { toHex } from '../../core/protocol/bytes.ts';
 import type { VendorRole } from '../../core/protocol/engagement.ts';
 import { type Role, ROLES } from '../../core/protocol/roster.ts';
@@ -159,6 +160,7 @@ export async function serve(
   const node = await openNode(data, config, membership?.name ?? role);
   collectDefaultMetrics({ register: node.metrics });
   returnSpareMemory(node, systemClock);
+  if (role === 'witness' || role === 'indexer') boundYoungGeneration();
   const stopping = whenAskedToStop();
   let stop: () => unknown = () => process.exit();
   stopping.addEventListener('abort', () => stop());

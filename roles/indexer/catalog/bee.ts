@@ -1,6 +1,7 @@
 // A Hyperbee whose blocks are in the rows of a table. They are sealed like any other row, and change with the rows
 // that they index. Nobody replicates an index, so a Hypercore's tree and signatures would buy nothing here.
 import Hyperbee, { type BeeCore } from 'hyperbee';
+import Rache from 'rache';
 import { cached, padded } from '../../../core/journal/disk.ts';
 import type { Table } from '../../../core/journal/tables.ts';
 import { FreeholdError } from '../../../core/node/errors.ts';
@@ -9,6 +10,8 @@ import { bytes, list, versioned } from '../../../core/protocol/codec.ts';
 /** A block has some eighty bytes, and a row costs as much to write as several. */
 const BLOCKS_PER_ROW = 32;
 const MAX_BLOCK_BYTES = 1024 * 1024;
+/** Enough for the paths to the newest key of each index. The older nodes are mostly superseded. */
+const CACHED_NODES = 8192;
 /** The format of a posting, which has all else in its key. */
 const VALUE = Uint8Array.of(1);
 
@@ -30,6 +33,7 @@ class Blocks implements BeeCore {
   readonly writable = true;
   readonly fork = 0;
   readonly core = {};
+  readonly globalCache = new Rache({ maxSize: CACHED_NODES });
   length: number;
   /** A batch of changes keeps to the newest nodes, and has no use for their neighbours. */
   readsAhead = true;
@@ -61,7 +65,9 @@ class Blocks implements BeeCore {
     const kept = begun > 0 ? ((await this.#rows.get(rowOf(this.length))) ?? []).slice(0, begun) : [];
     if (kept.length < begun)
       throw new FreeholdError('DATA_INVALID', 'The last blocks of the index are missing.');
-    const [first, blocks] = [this.length - begun, kept.concat(added)];
+    // Each is cut from a shared slab, all of which a cached row would keep alive.
+    const copies = [added].flat().map((block) => new Uint8Array(block));
+    const [first, blocks] = [this.length - begun, kept.concat(copies)];
     for (let at = 0; at < blocks.length; at += BLOCKS_PER_ROW)
       this.#rows.put(rowOf(first + at), blocks.slice(at, at + BLOCKS_PER_ROW));
     this.length = first + blocks.length;
