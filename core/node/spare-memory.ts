@@ -4,8 +4,8 @@ import { messageOf } from './errors.ts';
 import type { Node } from './node.ts';
 
 const LOOK_MS = 15_000;
-/** The share of a core below which a process is at rest. A trim holds up its threads' allocations while it lasts. */
-const AT_REST = 0.1;
+/** With less CPU than this between two looks, a process is at rest. A trim holds up its threads' allocations while it lasts. */
+const SPELL_MS = 1500;
 /** V8 lets go of its memory over the first minutes of a rest, so one trim would come too soon. */
 const TRIMS_PER_REST = 16;
 
@@ -38,12 +38,17 @@ export function returnSpareMemory(
   clock: Pick<Clock, 'after'>,
   { open, usedMs } = { open: openAllocator, usedMs: cpuMs },
 ): void {
-  let [lastMs, trimsLeft] = [usedMs(), 0];
+  let [lastMs, trimmedAtMs, trimsLeft] = [usedMs(), 0, 0];
   let trim: Trim | undefined;
   async function look(): Promise<void> {
     if (closing.aborted) return;
-    if (usedMs() - lastMs > AT_REST * LOOK_MS) [trim, trimsLeft] = [trim ?? (await open()), TRIMS_PER_REST];
-    else if (trimsLeft-- > 0) await trim?.();
+    // A light load adds up to a spell of work too, and touches the freed pages again.
+    const hasWorked = usedMs() - trimmedAtMs > SPELL_MS;
+    if (usedMs() - lastMs > SPELL_MS) [trim, trimsLeft] = [trim ?? (await open()), TRIMS_PER_REST];
+    else if (trimsLeft-- > 0 || hasWorked) {
+      await trim?.();
+      trimmedAtMs = usedMs();
+    }
     lastMs = usedMs();
     lookLater();
   }

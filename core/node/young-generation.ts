@@ -3,7 +3,7 @@
 import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
 
-/** Both halves together. This is all that Node 20 allows. */
+/** Both halves together, and all that Node 20 allows. One long tick, such as loading modules, can overshoot it. */
 const CEILING_BYTES = 32 * 1024 * 1024;
 
 /** It holds for every thread, so it is not for a process with workers. An operator's own ceiling prevails. */

@@ -31,7 +31,13 @@ function watched(trim: () => Promise<void>) {
 it('trims for a while after each spell of work, and neither before nor during one', async () => {
   const pass = watched(async () => undefined);
   expect([await pass(0.01, 0.01), await pass(1, 0.5, 0.2)]).toEqual([0, 0]);
-  expect([await pass(...Array(40).fill(0.01)), await pass(1, 0.01)]).toEqual([16, 1]);
+  expect([await pass(...Array(40).fill(0.001)), await pass(1, 0.01)]).toEqual([16, 1]);
+});
+
+it('goes on trimming, now and then, under a light load', async () => {
+  const pass = watched(async () => undefined);
+  await pass(1, ...Array(16).fill(0.04));
+  expect(await pass(...Array(30).fill(0.04))).toBe(10);
 });
 
 it('tries just once where there is no way to trim', async () => {
