@@ -160,7 +160,7 @@ export async function serve(
   const node = await openNode(data, config, membership?.name ?? role);
   collectDefaultMetrics({ register: node.metrics });
   returnSpareMemory(node, systemClock);
-  if (role === 'witness' || role === 'indexer') boundYoungGeneration();
+  if (['witness', 'indexer', 'blindpeer'].includes(role)) boundYoungGeneration();
   const stopping = whenAskedToStop();
   let stop: () => unknown = () => process.exit();
   stopping.addEventListener('abort', () => stop());

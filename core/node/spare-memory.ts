@@ -32,19 +32,22 @@ function cpuMs(): number {
   return (user + system) / 1000;
 }
 
-/** For a process that is Freehold's own. One that is never busy never loads the library. */
+/** For a process that is Freehold's own. */
 export function returnSpareMemory(
   { log, closing }: Pick<Node, 'log' | 'closing'>,
   clock: Pick<Clock, 'after'>,
   { open, usedMs } = { open: openAllocator, usedMs: cpuMs },
 ): void {
-  let [lastMs, trimmedAtMs, trimsLeft] = [usedMs(), 0, 0];
+  let lastMs = usedMs();
+  let [trimmedAtMs, trimsLeft] = [lastMs, 0];
   let trim: Trim | undefined;
   async function look(): Promise<void> {
     if (closing.aborted) return;
+    const isBusy = usedMs() - lastMs > SPELL_MS;
     // A light load adds up to a spell of work too, and touches the freed pages again.
     const hasWorked = usedMs() - trimmedAtMs > SPELL_MS;
-    if (usedMs() - lastMs > SPELL_MS) [trim, trimsLeft] = [trim ?? (await open()), TRIMS_PER_REST];
+    if (hasWorked) trim ??= await open();
+    if (isBusy) trimsLeft = TRIMS_PER_REST;
     else if (trimsLeft-- > 0 || hasWorked) {
       await trim?.();
       trimmedAtMs = usedMs();

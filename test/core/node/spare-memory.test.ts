@@ -34,9 +34,8 @@ it('trims for a while after each spell of work, and neither before nor during on
   expect([await pass(...Array(40).fill(0.001)), await pass(1, 0.01)]).toEqual([16, 1]);
 });
 
-it('goes on trimming, now and then, under a light load', async () => {
+it('trims now and then under a light load', async () => {
   const pass = watched(async () => undefined);
-  await pass(1, ...Array(16).fill(0.04));
   expect(await pass(...Array(30).fill(0.04))).toBe(10);
 });
 
