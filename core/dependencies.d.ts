@@ -35,7 +35,10 @@ declare module 'hypercore' {
   }
   export default class Hypercore {
     constructor(path: string, options: { key: Uint8Array; manifest: Manifest; allowBackup: true });
-    static defaultStorage(path: string, options: { allowBackup: true; writeBufferSize: number }): object;
+    static defaultStorage(
+      path: string,
+      options: { allowBackup: true; writeBufferSize: number; maxOpenFiles: number },
+    ): object;
     static blockEncryptionKey(coreKey: Uint8Array, encryptionKey: Uint8Array): Uint8Array;
     static DefaultEncryption: {
       PADDING: number;
@@ -166,7 +169,7 @@ declare module 'rocksdb-native' {
     ready(): Promise<void>;
     close(): Promise<void>;
   }
-  const RocksDB: new (path: string, options: { writeBufferSize: number }) => RocksDB;
+  const RocksDB: new (path: string, options: { writeBufferSize: number; maxOpenFiles: number }) => RocksDB;
   export default RocksDB;
 }
 

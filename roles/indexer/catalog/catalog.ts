@@ -1,5 +1,6 @@
 import { createHmac } from 'node:crypto';
 import RocksDB from 'rocksdb-native';
+import { MAX_OPEN_FILES } from '../../../core/journal/corestore.ts';
 import { type Table, Tables } from '../../../core/journal/tables.ts';
 import { FreeholdError, messageOf } from '../../../core/node/errors.ts';
 import { Health } from '../../../core/node/health.ts';
@@ -90,7 +91,10 @@ export class Catalog {
   }
 
   static async open(parts: CatalogParts): Promise<Catalog> {
-    const store = new RocksDB(parts.path, { writeBufferSize: WRITE_BUFFER_BYTES });
+    const store = new RocksDB(parts.path, {
+      writeBufferSize: WRITE_BUFFER_BYTES,
+      maxOpenFiles: MAX_OPEN_FILES,
+    });
     try {
       await store.ready();
       const catalog = new Catalog(parts, store);
